@@ -1,0 +1,1 @@
+//! Footprints against a real catalog.

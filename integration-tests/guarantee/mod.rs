@@ -1,0 +1,1 @@
+//! Anomalies cannot commit, and harmless transactions do.

@@ -1,0 +1,1 @@
+//! Retries, TLS and faults.

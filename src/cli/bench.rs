@@ -1,0 +1,8 @@
+//! `unskew bench`.
+
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn main(_args: Args) -> anyhow::Result<std::process::ExitCode> {
+    anyhow::bail!("`unskew bench` is not built yet")
+}

@@ -1,0 +1,8 @@
+//! `unskew run`.
+
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn main(_args: Args) -> anyhow::Result<std::process::ExitCode> {
+    anyhow::bail!("`unskew run` is not built yet")
+}

@@ -1,0 +1,1 @@
+//! Daemon rules in, identity writes out.

@@ -1,0 +1,1 @@
+//! The abort-rate model.

@@ -1,0 +1,1 @@
+//! Histories run without a database.

@@ -1,0 +1,153 @@
+//! One read, one write, and when they overlap.
+
+use std::fmt;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{ColumnSet, RowSet, Value};
+
+/// A table, together with its partitions or inheritance relatives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Extent {
+    Table(TableId),
+    /// Any table at all. Its columns are [`ColumnSet::ALL`] and its rows [`RowSet::all`].
+    Everything,
+}
+
+impl Extent {
+    pub fn intersects(self, other: Self) -> bool {
+        self == other || self == Self::Everything || other == Self::Everything
+    }
+}
+
+/// The statement behind an access, with its values taken out, so other clients and logs may see it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Origin(Arc<str>);
+
+impl Origin {
+    const MAX_BYTES: usize = 1000;
+
+    pub fn new(shape: &str) -> Self {
+        match shape.len() > Self::MAX_BYTES {
+            true => Self(format!("{}...", &shape[..shape.floor_char_boundary(Self::MAX_BYTES)]).into()),
+            false => Self(shape.into()),
+        }
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+/// Which state of the database a read looked at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Sight {
+    Snapshot,
+    /// A constraint check that found none of these rows in the latest committed state, at some moment up to the
+    /// commit. It follows whoever removed such a row. It precedes nobody: while the write that it guards stands,
+    /// the constraint itself keeps such rows out.
+    Absence,
+    /// A check of the latest committed state with nothing to keep its answer true, because its statement failed or
+    /// was rolled back. A concurrent writer of these rows may come before it or after it.
+    Latest,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Read {
+    pub extent: Extent,
+    /// The columns used, those of the predicate included, and always [`ColumnSet::EXISTENCE`].
+    pub columns: ColumnSet,
+    /// At least the rows that the statement could depend on.
+    pub rows: RowSet,
+    pub sight: Sight,
+    pub origin: Origin,
+}
+
+impl Read {
+    pub fn new(table: TableId, columns: ColumnSet, rows: RowSet, origin: Origin) -> Self {
+        let columns = columns | ColumnSet::EXISTENCE;
+        Self { extent: Extent::Table(table), columns, rows, sight: Sight::Snapshot, origin }
+    }
+
+    pub fn whole(extent: Extent, origin: Origin) -> Self {
+        Self { extent, columns: ColumnSet::ALL, rows: RowSet::all(), sight: Sight::Snapshot, origin }
+    }
+
+    /// Whether the write may change what this read finds.
+    pub fn overlaps(&self, write: &Write) -> bool {
+        self.extent.intersects(write.extent)
+            && self.columns.intersects(write.columns)
+            && (self.rows.intersects(&write.before)
+                || self.sight != Sight::Absence && self.rows.intersects(&write.after))
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + self.rows.heap_bytes()
+    }
+}
+
+/// The values of a table's primary key in one row.
+pub type RowKey = SmallVec<[Value; 1]>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Write {
+    pub extent: Extent,
+    /// The columns changed. Inserts and deletes change [`ColumnSet::ALL`].
+    pub columns: ColumnSet,
+    /// The rows as they were; none for an insert.
+    pub before: RowSet,
+    /// The rows as they became; none for a delete.
+    pub after: RowSet,
+    /// Rows that were certainly in the writer's snapshot and were certainly updated or deleted. The backend lets
+    /// only one of two concurrent transactions do that to a row. Unlike the rest, this list errs by being too short.
+    pub claims: Vec<RowKey>,
+    /// Set when the write ignores snapshots, as TRUNCATE and table rewrites do: transactions that are already
+    /// running see it too. No concurrent transaction that touches the table can be ordered against it.
+    pub disruptive: bool,
+    pub origin: Origin,
+}
+
+impl Write {
+    pub fn update(table: TableId, columns: ColumnSet, before: RowSet, after: RowSet, origin: Origin) -> Self {
+        Self { extent: Extent::Table(table), columns, before, after, claims: Vec::new(), disruptive: false, origin }
+    }
+
+    pub fn insert(table: TableId, rows: RowSet, origin: Origin) -> Self {
+        Self::update(table, ColumnSet::ALL, RowSet::none(), rows, origin)
+    }
+
+    pub fn delete(table: TableId, rows: RowSet, origin: Origin) -> Self {
+        Self::update(table, ColumnSet::ALL, rows, RowSet::none(), origin)
+    }
+
+    pub fn whole(extent: Extent, origin: Origin) -> Self {
+        let (before, after) = (RowSet::all(), RowSet::all());
+        Self { extent, columns: ColumnSet::ALL, before, after, claims: Vec::new(), disruptive: false, origin }
+    }
+
+    /// Whether `later` may have replaced a row version that this write made.
+    ///
+    /// Columns play no part. If A sets a row's balance and B then moves the row into a reader's predicate, the reader
+    /// depends on A although A's images lie outside the predicate; only the edge from A to B records that.
+    pub fn precedes(&self, later: &Self) -> bool {
+        self.extent.intersects(later.extent) && self.after.intersects(&later.before)
+    }
+
+    pub fn bytes(&self) -> usize {
+        let claim = |key: &RowKey| size_of::<RowKey>() + key.iter().map(Value::heap_bytes).sum::<usize>();
+        size_of::<Self>()
+            + self.before.heap_bytes()
+            + self.after.heap_bytes()
+            + self.claims.iter().map(claim).sum::<usize>()
+    }
+}

@@ -1,0 +1,22 @@
+//! What a transaction read and wrote, as plain data, and the test of whether two such things overlap.
+//!
+//! A read's predicate and a write's row images are the same type, a [`RowSet`]: a union of patterns, each of
+//! which restricts some columns to a [`ValueSet`] and leaves the others free. Every operation here may return a
+//! larger set than the exact answer and never a smaller one, so doubt can add a conflict but cannot hide one.
+
+mod access;
+mod columns;
+mod ledger;
+mod rows;
+mod value;
+mod value_set;
+
+pub use access::{Extent, Origin, Read, RowKey, Sight, TableId, Write};
+pub use columns::{ColumnId, ColumnSet};
+pub use ledger::Footprint;
+pub use rows::{RowPattern, RowSet};
+pub use value::{Float, Value};
+pub use value_set::{Interval, ValueSet};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,3 @@
+//! The PostgreSQL backend.
+
+pub mod catalog;

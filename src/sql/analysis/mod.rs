@@ -1,0 +1,196 @@
+//! From one statement to what it reads and writes.
+//!
+//! A [`Source`] is a statement taken apart into its shape and its literals. An [`Analyzer`] makes one [`Plan`] per
+//! shape. Each run of the statement is an [`Execution`], which joins the plan with that run's literals, parameters
+//! and returned rows to give a footprint.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::lexer::{Kind, Lexer, Lexing};
+use crate::catalog::Catalog;
+use crate::footprint::{ColumnSet, Footprint, Origin, TableId};
+
+/// One statement, as its shape and its literals.
+#[derive(Clone, Debug)]
+pub struct Source {
+    origin: Origin,
+}
+
+impl Source {
+    /// `text` is exactly one statement, from its first token to its last.
+    pub fn new(text: &[u8], lexing: Lexing) -> Self {
+        let words = Lexer::new(text, lexing).map(|token| match token.kind {
+            Kind::String(_) | Kind::Number | Kind::Invalid => "?".into(),
+            _ => String::from_utf8_lossy(token.text),
+        });
+        Self { origin: Origin::new(&words.collect::<Vec<_>>().join(" ")) }
+    }
+}
+
+/// The state of a session that decides what its statements mean.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Environment {
+    /// `current_schemas(true)`: the schemas searched, in order, with `pg_catalog` and the temporary one.
+    pub schemas: Vec<String>,
+    /// `current_user`.
+    pub role: String,
+    /// The values of [`Environment::SETTINGS`].
+    pub settings: BTreeMap<String, String>,
+}
+
+impl Environment {
+    /// The settings, in lower case, that the analysis depends on. The relay reads them from the backend.
+    pub const SETTINGS: &[&str] =
+        &["timezone", "datestyle", "extra_float_digits", "transform_null_equals", "array_nulls"];
+}
+
+/// What the operator's rule file and the mode ask of the analysis.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Directives {
+    pub functions: Vec<DeclaredFunction>,
+    /// Columns whose values daemons need, exactly, in the images both before and after every write of the table.
+    pub daemon_keys: BTreeMap<TableId, ColumnSet>,
+    pub images: Images,
+    /// Leave out reads, for a mode that tracks none.
+    pub skip_reads: bool,
+}
+
+/// When a RETURNING clause may be appended to learn row images.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Images {
+    #[default]
+    WhereUseful,
+    DaemonKeysOnly,
+}
+
+/// The footprint of a routine that cannot be analysed. Names are as the operator wrote them, in SQL's spelling.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DeclaredFunction {
+    pub name: String,
+    pub reads: Vec<String>,
+    pub writes: Vec<String>,
+}
+
+/// Plans statements for one catalog version and one environment, and remembers the plans. Sessions share it.
+#[derive(Debug)]
+pub struct Analyzer {}
+
+impl Analyzer {
+    /// `catalog` is `None` when it cannot be trusted, as after uncommitted DDL. `environment` is `None` when the
+    /// session may have changed it unseen. Plans made without either append no RETURNING.
+    pub fn new(
+        _catalog: Option<Arc<Catalog>>,
+        _environment: Option<Environment>,
+        _directives: Arc<Directives>,
+    ) -> Self {
+        Self {}
+    }
+
+    /// The plan of a shape, and whether this call made it.
+    pub fn plan(&self, source: &Source) -> (Arc<Plan>, bool) {
+        let effects = Effects { writes: true, changes_schema: true, changes_session: true, ..Effects::default() };
+        (Arc::new(Plan { origin: source.origin.clone(), effects, returning: None, fallbacks: Vec::new() }), true)
+    }
+}
+
+/// What a statement shape reads and writes. Two plans are equal when they give the same footprints.
+#[derive(Debug, PartialEq)]
+pub struct Plan {
+    pub origin: Origin,
+    pub effects: Effects,
+    pub returning: Option<Returning>,
+    /// Where the analysis gave up, if it did.
+    pub fallbacks: Vec<Fallback>,
+}
+
+/// What a statement may do, as far as the relay has to know beforehand.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Effects {
+    /// It may do something that a commit publishes: change a row (in a temporary table too) or the schema, notify.
+    pub writes: bool,
+    /// It may change what a [`Catalog`] holds.
+    pub changes_schema: bool,
+    /// It may change the [`Environment`] or an isolation setting, as `set_config` does.
+    pub changes_session: bool,
+    /// It may do something that a rollback does not undo and a replay would repeat. Drawing from a sequence is not
+    /// counted.
+    pub irreversible: bool,
+    /// It is a DO or CALL that may commit or roll back inside.
+    pub commits: bool,
+    /// It names something that the catalog lacks, so a newer catalog may give a better plan.
+    pub unknown_name: bool,
+}
+
+/// Columns to append to a statement's result, and to strip from the reply, to learn the rows it wrote.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Returning {
+    /// Goes straight after the statement's last token. ASCII only, and every column it adds is of type text.
+    pub suffix: String,
+    pub columns: usize,
+    /// Set when the statement has no RETURNING of its own, so the client expects no rows at all.
+    pub sole: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fallback {
+    /// The table that is covered whole, or `None` for everything.
+    pub table: Option<String>,
+    /// The cause, in words for an operator and without values.
+    pub why: String,
+}
+
+/// A parameter as a client bound it.
+#[derive(Clone, Copy, Debug)]
+pub struct Parameter<'a> {
+    /// The type that the backend gave it, or 0 if we never learnt it.
+    pub type_id: u32,
+    pub binary: bool,
+    /// `None` is NULL. Text is in the client's encoding.
+    pub bytes: Option<&'a [u8]>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Arguments<'a> {
+    Bound(&'a [Parameter<'a>]),
+    /// The source is the body of a prepared statement, run by this `EXECUTE name (…)`. `prepare` is the
+    /// `PREPARE name (…) AS …` that made it, if SQL did.
+    Execute {
+        execute: &'a Source,
+        prepare: Option<&'a Source>,
+    },
+    /// Nothing is known of any parameter.
+    Unknown,
+}
+
+/// How a statement ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// `rows` is the count in the command tag. `imaged` says that every returned row went through [`Execution::row`].
+    Completed { rows: Option<u64>, imaged: bool },
+    /// It wrote nothing, but has still read.
+    Failed,
+}
+
+/// One run of a plan.
+#[derive(Debug)]
+pub struct Execution {
+    plan: Arc<Plan>,
+}
+
+impl Execution {
+    /// `utf8` says whether text in parameters and returned rows is UTF-8.
+    pub fn new(plan: Arc<Plan>, _source: &Source, _arguments: Arguments, _utf8: bool) -> Self {
+        Self { plan }
+    }
+
+    /// Takes the appended columns of one returned row. Memory stays bounded however many come.
+    pub fn row(&mut self, _cells: &[Option<&[u8]>]) {}
+
+    /// Takes a piece of the data of `COPY … FROM STDIN`, cut anywhere.
+    pub fn copy_data(&mut self, _data: &[u8]) {}
+
+    pub fn finish(self, _ending: Ending, footprint: &mut Footprint) {
+        footprint.append(&mut Footprint::everything(&self.plan.origin));
+    }
+}

@@ -1,0 +1,1 @@
+//! Splitting a query, and the statements that steer a transaction or a session.

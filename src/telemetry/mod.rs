@@ -1,0 +1,1 @@
+//! Metrics, the conflict log and health.
