@@ -1,18 +1,139 @@
 //! The schema of one database, as plain data.
 
+mod relation;
+mod routine;
+mod types;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+pub use relation::{
+    Action, Column, Event, Expression, Fill, ForeignKey, Index, Readers, Relation, RelationId, RelationKind, Rule,
+    Timing, Trigger, Uniqueness,
+};
+pub use routine::{Argument, Body, Operator, Routine, RoutineId, RoutineKind};
+pub use types::{Comparison, EPOCH_UNIX_MICROS, MICROS_A_DAY, Type};
+
 use crate::footprint::{ColumnSet, TableId};
 
 #[derive(Debug, Default)]
-pub struct Catalog {}
+pub struct Catalog {
+    relations: BTreeMap<RelationId, Relation>,
+    relations_by_name: HashMap<String, Vec<RelationId>>,
+    families: HashMap<TableId, Vec<RelationId>>,
+    referrers: HashMap<TableId, Vec<RelationId>>,
+    routines: HashMap<RoutineId, Routine>,
+    routines_by_name: HashMap<String, Vec<RoutineId>>,
+    /// Every type that a cast can name, by its name.
+    pub types: HashMap<String, Vec<(String, Arc<Type>)>>,
+    /// The operators that are not built in, by their symbol.
+    pub operators: HashMap<String, Vec<Operator>>,
+    /// Routines that any statement may run: users' casts between built-in types.
+    pub ambient: Vec<RoutineId>,
+    pub event_triggers: Vec<RoutineId>,
+    pub roles: HashMap<String, Role>,
+    /// The schemas that the connection which loaded the catalog searches, in order.
+    pub search_path: Vec<String>,
+    /// Whether the database stores text as Unicode. If not, only ASCII values are compared.
+    pub unicode: bool,
+    /// Set when another session's lock hid a definition. The analysis stays safe, but a later load will be sharper.
+    pub partial: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Role {
+    /// The roles whose privileges it has, itself among them.
+    pub holds: BTreeSet<String>,
+    pub reads_everything: bool,
+    pub bypasses_row_security: bool,
+}
 
 impl Catalog {
+    pub fn add_relation(&mut self, relation: Relation) {
+        self.relations_by_name.entry(relation.name.clone()).or_default().push(relation.id);
+        self.families.entry(relation.table).or_default().push(relation.id);
+        for target in relation.foreign_keys.iter().map(|key| key.parent_table).collect::<BTreeSet<_>>() {
+            self.referrers.entry(target).or_default().push(relation.id);
+        }
+        self.relations.insert(relation.id, relation);
+    }
+
+    pub fn add_routine(&mut self, routine: Routine) {
+        self.routines_by_name.entry(routine.name.clone()).or_default().push(routine.id);
+        self.routines.insert(routine.id, routine);
+    }
+
+    /// Every relation, the system's own included.
+    pub fn relations(&self) -> impl Iterator<Item = &Relation> {
+        self.relations.values()
+    }
+
+    pub fn relation_by_id(&self, id: RelationId) -> Option<&Relation> {
+        self.relations.get(&id)
+    }
+
+    pub fn relation(&self, schema: &str, name: &str) -> Option<&Relation> {
+        self.relations_named(name).find(|relation| relation.schema == schema)
+    }
+
+    /// The relations of one name, in any schema.
+    pub fn relations_named(&self, name: &str) -> impl Iterator<Item = &Relation> {
+        self.listed(self.relations_by_name.get(name))
+    }
+
+    /// The relation that an unqualified name means under a search path.
+    pub fn search(&self, path: &[String], name: &str) -> Option<&Relation> {
+        path.iter().find_map(|schema| self.relation(schema, name))
+    }
+
+    /// The table that gives a family its id and its column numbers.
+    pub fn root(&self, table: TableId) -> Option<&Relation> {
+        self.relation_by_id(RelationId(table.0))
+    }
+
+    /// A table with all its partitions or inheritance relatives.
+    pub fn family(&self, table: TableId) -> impl Iterator<Item = &Relation> {
+        self.listed(self.families.get(&table))
+    }
+
+    /// The foreign keys that point into a family, each with the relation that holds it.
+    pub fn references_to(&self, table: TableId) -> impl Iterator<Item = (&Relation, &ForeignKey)> {
+        self.listed(self.referrers.get(&table)).flat_map(move |child| {
+            child.foreign_keys.iter().filter(move |key| key.parent_table == table).map(move |key| (child, key))
+        })
+    }
+
+    fn listed<'a>(&'a self, ids: Option<&'a Vec<RelationId>>) -> impl Iterator<Item = &'a Relation> {
+        ids.into_iter().flatten().filter_map(|id| self.relations.get(id))
+    }
+
+    pub fn routine(&self, id: RoutineId) -> Option<&Routine> {
+        self.routines.get(&id)
+    }
+
+    /// The routines of one name, in any schema and with any arguments.
+    pub fn routines_named(&self, name: &str) -> impl Iterator<Item = &Routine> {
+        self.routines_by_name.get(name).into_iter().flatten().filter_map(|id| self.routines.get(id))
+    }
+
+    /// Whether a role may select a column and sees every row when it does.
+    pub fn may_read(&self, role: &str, relation: &Relation, column: &Column) -> bool {
+        let Some(role) = self.roles.get(role) else { return false };
+        let granted = |readers: &Readers| readers.public || readers.roles.iter().any(|each| role.holds.contains(each));
+        let exempt = role.bypasses_row_security || role.holds.contains(&relation.owner) && !relation.forces_policies;
+        (role.reads_everything || granted(&relation.readers) || granted(&column.readers))
+            && (!relation.row_security || exempt)
+    }
+
     /// The table's name with its schema, for people to read.
-    pub fn table_name(&self, _table: TableId) -> Option<String> {
-        None
+    pub fn table_name(&self, table: TableId) -> Option<String> {
+        self.root(table).map(Relation::qualified_name)
     }
 
     /// The names of the table's columns in the set.
-    pub fn column_names(&self, _table: TableId, _columns: ColumnSet) -> Vec<String> {
-        Vec::new()
+    pub fn column_names(&self, table: TableId, columns: ColumnSet) -> Vec<String> {
+        let all = self.root(table).into_iter().flat_map(|root| &root.columns);
+        all.filter(|column| columns.contains(column.id)).map(|column| column.name.clone()).collect()
     }
 }

@@ -1,0 +1,65 @@
+//! Functions, procedures, aggregates and operators.
+
+use std::sync::Arc;
+
+use super::Type;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RoutineId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RoutineKind {
+    Function,
+    Procedure,
+    Aggregate,
+}
+
+#[derive(Clone, Debug)]
+pub struct Routine {
+    pub id: RoutineId,
+    pub schema: String,
+    pub name: String,
+    pub kind: RoutineKind,
+    /// In the order of declaration, outputs included.
+    pub arguments: Vec<Argument>,
+    /// How many of the last inputs a call may leave out.
+    pub optional: usize,
+    pub variadic: bool,
+    pub body: Body,
+    /// What a call may run besides the body: defaults of arguments, the parts of an aggregate, checks of its types.
+    pub helpers: Vec<RoutineId>,
+    /// The search path of its SET clause, if it has one.
+    pub search_path: Option<Vec<String>>,
+    /// It runs as another role than its caller, which can change what its names mean.
+    pub changes_role: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Argument {
+    /// Empty if it has none.
+    pub name: String,
+    pub ty: Arc<Type>,
+    pub input: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Body {
+    /// Part of the database itself, and known by its name.
+    BuiltIn,
+    /// Compiled code that is known to touch no table.
+    Harmless,
+    /// Statements whose names are looked up at each call.
+    Sql(String),
+    /// Statements whose names were looked up once. All but the built-in ones are printed with their schemas.
+    BoundSql(String),
+    /// The backend's procedural language.
+    Procedural(String),
+    Opaque,
+}
+
+#[derive(Clone, Debug)]
+pub struct Operator {
+    pub routine: RoutineId,
+    /// It takes types whose values we compare, so it may stand in for the built-in operator of its name.
+    pub shadows: bool,
+}
