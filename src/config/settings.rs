@@ -79,6 +79,7 @@ const SECTIONS: &[(&str, &[Setting])] = &[
             preset("retries", "N", "20", "Replays of an aborted transaction before its client hears; 0 for none"),
             preset("protect", "all|requested", "all", "Protect every transaction, or only those that ask"),
             preset("catalog-refresh", "TIME", "1s", "How often to look for schema changes made past the proxy"),
+            preset("fence-timeout", "TIME", "10s", "How long this proxy may be silent before a standby takes over"),
         ],
     ),
     (

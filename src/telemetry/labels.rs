@@ -1,0 +1,124 @@
+//! The labels whose values are known beforehand. Each is an enum, so its counters exist from the start, at zero.
+
+use crate::certify::Mode;
+
+pub(super) trait Label: Copy + PartialEq + 'static {
+    const ALL: &[Self];
+
+    fn text(self) -> &'static str;
+}
+
+macro_rules! label {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$variant_doc])* $variant,)+
+        }
+
+        label!(for $name { $($variant = $text,)+ });
+    };
+    (for $name:ident { $($variant:ident = $text:literal,)+ }) => {
+        impl Label for $name {
+            const ALL: &[Self] = &[$(Self::$variant),+];
+
+            fn text(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)+
+                }
+            }
+        }
+    };
+}
+
+label!(AbortReason {
+    /// The certifier refused the commit.
+    Unsafe = "unsafe",
+    /// The backend's own rule: of two concurrent writers of a row, one fails.
+    WriteConflict = "write_conflict",
+    Deadlock = "deadlock",
+    /// An identity write met a concurrent writer.
+    Daemon = "daemon",
+    /// Any other error that ended a transaction.
+    Other = "other",
+});
+
+label!(Visibility {
+    /// The client got the error.
+    Visible = "visible",
+    /// A replay took the transaction's place.
+    Hidden = "hidden",
+});
+
+label!(RetryOutcome {
+    /// The replay gave every reply that the client had seen, and the transaction went on.
+    Resumed = "resumed",
+    /// The replay met a conflict of its own.
+    Conflicted = "conflicted",
+    /// A reply differed, so the client got the first error.
+    Diverged = "diverged",
+    /// No attempts were left.
+    Exhausted = "exhausted",
+    /// The transaction could not be replayed: it was too large, or did something that a rollback does not undo.
+    Ineligible = "ineligible",
+    Cancelled = "cancelled",
+});
+
+label!(
+    /// How much a statement was assumed to touch.
+    Scope {
+        Table = "table",
+        Everything = "everything",
+    }
+);
+
+label!(ConnectionRefusal {
+    TooMany = "too_many",
+    NotReady = "not_ready",
+    LoginTimeout = "login_timeout",
+    LoginFailed = "login_failed",
+    Tls = "tls",
+    Malformed = "malformed",
+    BackendUnreachable = "backend_unreachable",
+});
+
+label!(
+    /// Whether the proxy admits clients, and if not, why.
+    Readiness {
+        Starting = "starting",
+        Ready = "ready",
+        /// Another proxy certifies for the database.
+        Standby = "standby",
+        BackendUnreachable = "backend_unreachable",
+        Draining = "draining",
+    }
+);
+
+label!(Access {
+    ReadOnly = "read_only",
+    ReadWrite = "read_write",
+});
+
+label!(
+    /// Whether a cycle was seen on snapshots, or inferred for a READ COMMITTED transaction.
+    Evidence {
+        Snapshot = "snapshot",
+        Inferred = "inferred",
+        /// The transaction's rivals were already summarised, so there is no telling.
+        Undecided = "undecided",
+    }
+);
+
+label!(Reload {
+    Success = "success",
+    Failure = "failure",
+});
+
+label!(for Mode {
+    Ssi = "ssi",
+    Precise = "precise",
+    Validate = "validate",
+    Declarative = "declarative",
+    Daemon = "daemon",
+    Observe = "observe",
+});
