@@ -62,6 +62,8 @@ impl Footprint {
 
     /// Joins accesses that differ only in their rows. The first one's statement stands for all.
     fn merge(&mut self) {
+        self.reads.retain(|read| !read.rows.is_none());
+        self.writes.retain(|write| write.disruptive || !write.before.is_none() || !write.after.is_none());
         self.reads = merged(
             take(&mut self.reads),
             |read| (read.extent, read.columns, read.sight),

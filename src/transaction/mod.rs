@@ -1,1 +1,73 @@
-//! The life of a transaction, whatever the backend.
+//! The life of a transaction, whatever the backend: what it has done so far, and what it needs in order to commit.
+
+mod budget;
+mod ledger;
+mod policy;
+mod transcript;
+
+use std::sync::Arc;
+
+pub use budget::{Budget, Charge};
+pub use ledger::Ledger;
+pub use policy::Policy;
+pub use transcript::Transcript;
+
+use crate::footprint::Footprint;
+use crate::sql::analysis::{Effects, Environment, Plan, Source};
+
+/// A statement as it was planned, with what it takes to plan it again.
+#[derive(Clone, Debug)]
+pub struct Planned {
+    pub plan: Arc<Plan>,
+    pub source: Arc<Source>,
+    pub environment: Option<Arc<Environment>>,
+}
+
+#[derive(Debug)]
+pub struct Transaction {
+    pub ledger: Ledger,
+    /// Everything that the statements sent so far may do.
+    pub effects: Effects,
+    /// The distinct plans that rested on a catalog, or `None` once there are too many to keep.
+    plans: Option<Vec<Planned>>,
+}
+
+impl Transaction {
+    const MAX_PLANS: usize = 256;
+
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        Self { ledger: Ledger::new(budget), effects: Effects::default(), plans: Some(Vec::new()) }
+    }
+
+    /// Notes what a statement that is about to be sent may do.
+    pub fn expect(&mut self, effects: Effects) {
+        self.effects.writes |= effects.writes;
+        self.effects.changes_schema |= effects.changes_schema;
+        self.effects.changes_session |= effects.changes_session;
+        self.effects.irreversible |= effects.irreversible;
+    }
+
+    /// Notes that a statement's footprint is right only if its plan holds until the commit.
+    pub fn rely_on(&mut self, planned: &Planned) {
+        let Some(plans) = &mut self.plans else { return };
+        if plans.iter().rev().any(|known| Arc::ptr_eq(&known.plan, &planned.plan)) {
+            return;
+        }
+        match plans.len() < Self::MAX_PLANS {
+            true => plans.push(planned.clone()),
+            false => self.plans = None,
+        }
+    }
+
+    /// Widens the footprint if a schema change may have altered what a statement did, and says whether it did so.
+    ///
+    /// A statement is planned before the backend runs it, and DDL can commit in between: the statement then fires a
+    /// trigger or reads through a view that its plan knows nothing of. `holds` plans it again on the newest catalog.
+    pub fn recheck(&mut self, holds: impl Fn(&Planned) -> bool) -> bool {
+        let origin = match &self.plans {
+            Some(plans) => plans.iter().find(|planned| !holds(planned)).map(|planned| planned.plan.origin.clone()),
+            None => self.ledger.any_origin(),
+        };
+        origin.map(|origin| self.ledger.record(Footprint::everything(&origin))).is_some()
+    }
+}

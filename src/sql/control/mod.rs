@@ -1,1 +1,129 @@
-//! Splitting a query, and the statements that steer a transaction or a session.
+//! Cuts a query into statements, and picks out those that steer the transaction or the session.
+//!
+//! Classification looks only at leading words and does not validate: the server still gets the text, and rejects
+//! what is malformed.
+
+mod classify;
+mod isolation;
+mod split;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use isolation::{Level, LevelClause, Modes};
+pub use split::split;
+
+/// The name of a savepoint, prepared statement or cursor, folded and cut as the server does it.
+pub type Name = Arc<[u8]>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Statement {
+    /// From the first token to the last, without the semicolon.
+    pub span: Range<usize>,
+    pub command: Command,
+    /// Where the statement names an isolation level, or could.
+    pub level_clauses: Vec<LevelClause>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Anything that the analysis has to look at.
+    Data(Data),
+    Begin(Modes),
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
+    /// The identifier is `None` if we cannot read it.
+    PrepareTransaction(Option<Arc<str>>),
+    FinishPrepared {
+        id: Option<Arc<str>>,
+        commit: bool,
+    },
+    Savepoint(Name),
+    Release(Name),
+    RollbackTo(Name),
+    /// Any spelling of SET TRANSACTION. `reset` marks `RESET transaction_isolation`, whose tag differs.
+    SetTransaction {
+        modes: Modes,
+        reset: bool,
+    },
+    ImportSnapshot,
+    Set(Setting),
+    /// `isolation` is set when the answer holds an isolation level.
+    Show {
+        isolation: bool,
+    },
+    /// `body` is where the prepared statement starts, counted from the start of this one.
+    Prepare {
+        name: Name,
+        body: usize,
+    },
+    Execute(Name),
+    /// `None` deallocates every statement.
+    Deallocate(Option<Name>),
+    DiscardAll,
+    /// FETCH or MOVE.
+    Fetch(Name),
+    /// Reads no row and changes none, such as LOCK or LISTEN.
+    Inert {
+        takes_snapshot: bool,
+    },
+    /// Changes no row, and may commit by itself, as VACUUM does. It must never be wrapped in a transaction block.
+    Maintenance,
+    /// A command of the replication protocol, which may answer with any number of results.
+    Replication,
+    /// Cannot be followed safely, for this reason.
+    Unsupported(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Data {
+    /// SELECT or a write, which takes the snapshot as soon as it is parsed.
+    Query,
+    Copy,
+    /// DO or CALL, which can commit unseen unless it runs in a transaction block.
+    Routine,
+    /// A cursor WITH HOLD, which outlives the commit.
+    HeldCursor,
+    /// Commits several times and cannot run in a transaction block.
+    Stepwise,
+    Other,
+}
+
+/// What a SET, RESET or DISCARD changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setting {
+    /// Nothing that the proxy relies on.
+    Other,
+    /// How statements are read or names resolved, or the level of later transactions.
+    Environment,
+    /// Possibly the level of this transaction.
+    Unknown,
+}
+
+impl Command {
+    /// Whether the backend may take the transaction's snapshot on meeting this statement.
+    pub fn may_take_snapshot(&self) -> bool {
+        match self {
+            Self::Data(_) | Self::Prepare { .. } | Self::Execute(_) | Self::Deallocate(_) | Self::Fetch(_) => true,
+            Self::DiscardAll | Self::Maintenance | Self::Replication | Self::Unsupported(_) => true,
+            Self::Inert { takes_snapshot } => *takes_snapshot,
+            _ => false,
+        }
+    }
+
+    /// Whether the statement makes the transaction's work permanent, or promises to.
+    pub fn commits(&self) -> bool {
+        matches!(self, Self::Commit { .. } | Self::PrepareTransaction(_))
+    }
+
+    pub fn ends_transaction(&self) -> bool {
+        self.commits() || matches!(self, Self::Rollback { .. })
+    }
+}
+
+#[cfg(test)]
+mod tests;

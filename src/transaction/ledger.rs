@@ -1,0 +1,206 @@
+//! A transaction's footprint as it grows, through savepoints and within its share of memory.
+
+use std::collections::BTreeSet;
+use std::mem::take;
+use std::sync::Arc;
+
+use super::{Budget, Charge};
+use crate::footprint::{Extent, Footprint, Origin, Sight, Write};
+use crate::sql::control::Name;
+
+#[derive(Debug)]
+pub struct Ledger {
+    footprint: Footprint,
+    savepoints: Vec<Savepoint>,
+    /// Where the transaction may have made a row of its own, or given one another key.
+    new_keys: BTreeSet<Extent>,
+    bytes: usize,
+    charge: Charge,
+    widened: bool,
+}
+
+#[derive(Debug)]
+struct Savepoint {
+    name: Name,
+    /// How many reads and writes came before it. `None` once widening has mixed those with later ones.
+    mark: Option<(usize, usize)>,
+}
+
+impl Ledger {
+    /// Comparing two footprints can cost the product of their lengths, so long ones are merged even if they fit.
+    const MAX_ACCESSES: usize = 4096;
+
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        let (footprint, charge) = (Footprint::default(), Charge::new(budget));
+        Self { footprint, savepoints: Vec::new(), new_keys: BTreeSet::new(), bytes: 0, charge, widened: false }
+    }
+
+    pub fn record(&mut self, mut statement: Footprint) {
+        // A claim says that the row was in the snapshot, which a row of our own making was not.
+        for write in statement.writes.iter().filter(|write| write.claims.is_empty() && !write.after.is_none()) {
+            self.new_keys.insert(write.extent);
+        }
+        for write in &mut statement.writes {
+            if self.new_keys.contains(&write.extent) || self.new_keys.contains(&Extent::Everything) {
+                write.claims = Vec::new();
+            }
+        }
+        self.bytes += statement.bytes();
+        match self.footprint.is_empty() {
+            true => self.footprint = statement,
+            false => self.footprint.append(&mut statement),
+        }
+        if !self.charge.set(self.bytes) || self.footprint.reads.len() + self.footprint.writes.len() > Self::MAX_ACCESSES
+        {
+            self.widen();
+        }
+    }
+
+    fn widen(&mut self) {
+        self.footprint.shrink_to(self.bytes / 2);
+        self.bytes = self.footprint.bytes();
+        self.charge.set(self.bytes);
+        self.savepoints.iter_mut().for_each(|savepoint| savepoint.mark = None);
+        self.widened = true;
+    }
+
+    pub fn savepoint(&mut self, name: Name) {
+        self.savepoints.push(Savepoint { name, mark: Some((self.footprint.reads.len(), self.footprint.writes.len())) });
+    }
+
+    pub fn release(&mut self, name: &[u8]) {
+        if let Some(at) = self.find(name) {
+            self.savepoints.truncate(at);
+        }
+    }
+
+    /// Forgets the writes since the savepoint. The reads stay: the client may act on what it saw.
+    pub fn roll_back_to(&mut self, name: &[u8]) {
+        let found = self.find(name);
+        let first_read = match found.and_then(|at| self.savepoints[at].mark) {
+            Some((reads, writes)) => {
+                self.footprint.writes.truncate(writes);
+                reads
+            }
+            // We cannot tell which writes were undone. Keeping them all is safe; claiming their rows is not.
+            None => {
+                self.footprint.writes.iter_mut().for_each(|write| write.claims.clear());
+                0
+            }
+        };
+        // The undone writes no longer keep the answers of their constraint checks true.
+        for read in self.footprint.reads.iter_mut().skip(first_read).filter(|read| read.sight == Sight::Absence) {
+            read.sight = Sight::Latest;
+        }
+        if let Some(at) = found {
+            self.savepoints.truncate(at + 1);
+        }
+    }
+
+    /// Forgets every write, when the backend has confirmed that there was none.
+    pub fn forget_writes(&mut self) {
+        self.footprint.writes.clear();
+        self.savepoints.iter_mut().filter_map(|savepoint| savepoint.mark.as_mut()).for_each(|mark| mark.1 = 0);
+    }
+
+    fn find(&self, name: &[u8]) -> Option<usize> {
+        self.savepoints.iter().rposition(|savepoint| *savepoint.name == *name)
+    }
+
+    pub fn savepoints(&self) -> impl Iterator<Item = &Name> {
+        self.savepoints.iter().map(|savepoint| &savepoint.name)
+    }
+
+    pub fn writes(&self) -> &[Write] {
+        &self.footprint.writes
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.footprint.is_empty()
+    }
+
+    /// Whether the footprint had to be widened to fit.
+    pub fn was_widened(&self) -> bool {
+        self.widened
+    }
+
+    pub(super) fn any_origin(&self) -> Option<Origin> {
+        let read = self.footprint.reads.first().map(|read| &read.origin);
+        read.or(self.footprint.writes.first().map(|write| &write.origin)).cloned()
+    }
+
+    pub fn take(&mut self) -> Footprint {
+        take(&mut self.footprint)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::footprint::{ColumnId, ColumnSet, Read, RowSet, TableId, Value, ValueSet};
+
+    fn row(key: i64) -> RowSet {
+        RowSet::with(ColumnId(1), ValueSet::point(Value::Int(key)))
+    }
+
+    fn read(key: i64) -> Read {
+        Read::new(TableId(1), ColumnSet::ALL, row(key), Origin::new("read"))
+    }
+
+    fn update(key: i64) -> Footprint {
+        let mut write = Write::update(TableId(1), ColumnSet::ALL, row(key), row(key), Origin::new("update"));
+        write.claims.push([Value::Int(key)].into());
+        Footprint { reads: vec![read(key)], writes: vec![write] }
+    }
+
+    fn insert(key: i64) -> Footprint {
+        let check = Read { sight: Sight::Absence, ..read(key) };
+        Footprint { reads: vec![check], writes: vec![Write::insert(TableId(1), row(key), Origin::new("insert"))] }
+    }
+
+    fn ledger() -> Ledger {
+        Ledger::new(&Budget::new(1 << 20))
+    }
+
+    #[test]
+    fn a_rollback_drops_later_writes_and_keeps_reads() {
+        let mut ledger = ledger();
+        ledger.savepoint(Name::from(*b"a"));
+        ledger.record(update(1));
+        ledger.savepoint(Name::from(*b"a"));
+        ledger.record(insert(2));
+        ledger.roll_back_to(b"a");
+        assert_eq!(ledger.writes(), update(1).writes);
+        ledger.release(b"a");
+        ledger.roll_back_to(b"a");
+        assert_eq!(
+            ledger.take(),
+            Footprint { reads: vec![read(1), Read { sight: Sight::Latest, ..read(2) }], writes: vec![] }
+        );
+    }
+
+    #[test]
+    fn a_row_that_may_be_our_own_is_not_claimed() {
+        let mut ledger = ledger();
+        [update(1), insert(2), update(2)].into_iter().for_each(|statement| ledger.record(statement));
+        assert_eq!(ledger.writes().iter().map(|write| write.claims.len()).collect::<Vec<_>>(), [1, 0, 0]);
+    }
+
+    #[test]
+    fn a_long_transaction_stays_in_its_share_and_forgets_nothing() {
+        let budget = Budget::new(1 << 20);
+        let mut ledger = Ledger::new(&budget);
+        for key in 0..5000 {
+            ledger.record(update(key * 2));
+            assert!(budget.used_bytes() <= 1 << 17);
+            if key == 2500 {
+                ledger.savepoint(Name::from(*b"a"));
+            }
+        }
+        ledger.roll_back_to(b"a");
+        assert!(ledger.was_widened() && ledger.writes().iter().all(|write| write.claims.is_empty()));
+        assert!((0..=2500).all(|key| ledger.writes().iter().any(|write| read(key * 2).overlaps(write))));
+        drop(ledger);
+        assert_eq!(budget.used_bytes(), 0);
+    }
+}
