@@ -10,24 +10,43 @@
 //! steps 2 and 3, so commits can land in another order than they were certified.
 
 mod conflict;
+mod history;
 mod mode;
+mod precise;
+mod speed;
+mod ssi;
+mod tracker;
+mod validate;
+mod workload;
 
 use std::sync::Arc;
 
 pub use conflict::{Conflict, Dependency, Edge, Party, Reason};
 pub use mode::{Mode, Settings, build};
+pub use speed::time_keyed_transaction;
+pub use workload::Workload;
 
 use crate::footprint::Footprint;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TxnId(pub u64);
 
+impl TxnId {
+    /// Stands in a conflict for all the transactions that were merged into a summary.
+    pub const SUMMARY: Self = Self(u64::MAX);
+}
+
 /// A moment on the database's logical clock. The ticks of successive events rise.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Tick(pub u64);
 
+impl Tick {
+    /// The end of a window that is still open.
+    pub const NEVER: Self = Self(u64::MAX);
+}
+
 /// The two moments between which something happened in the backend.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Window {
     pub opened: Tick,
     pub closed: Tick,
@@ -36,6 +55,7 @@ pub struct Window {
 #[derive(Clone, Debug)]
 pub struct Request {
     pub id: TxnId,
+    /// It closes at [`Tick::NEVER`] if the backend has not yet answered the statement that takes the snapshot.
     pub snapshot: Window,
     /// Set for a READ COMMITTED transaction, which only `observe` meets: it took many snapshots within the window.
     pub read_committed: bool,
@@ -85,4 +105,9 @@ pub trait Certifier: Send {
     fn finish(&mut self, id: TxnId, outcome: Outcome, now: Tick);
 
     fn load(&self) -> Load;
+
+    /// What `observe` has measured of the workload so far.
+    fn workload(&self) -> Option<Workload> {
+        None
+    }
 }

@@ -3,6 +3,10 @@
 use std::sync::Arc;
 
 use super::Certifier;
+use super::precise::{Observe, Precise};
+use super::ssi::Ssi;
+use super::tracker::Tracker;
+use super::validate::Validate;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -33,5 +37,13 @@ pub struct Settings {
 
 /// The certifier of a mode, or `None` for `daemon`, which has none.
 pub fn build(settings: &Settings) -> anyhow::Result<Option<Box<dyn Certifier>>> {
-    anyhow::bail!("mode {:?} is not built yet", settings.mode)
+    let budget = settings.budget_bytes;
+    Ok(Some(match settings.mode {
+        Mode::Ssi => Box::new(Tracker::new(Ssi, budget)),
+        Mode::Precise => Box::new(Tracker::new(Precise, budget)),
+        Mode::Validate => Box::new(Tracker::new(Validate, budget)),
+        Mode::Declarative => anyhow::bail!("mode {:?} is not built yet", settings.mode),
+        Mode::Observe => Box::new(Tracker::new(Observe::default(), budget)),
+        Mode::Daemon => return Ok(None),
+    }))
 }

@@ -1,0 +1,95 @@
+//! When an access of one transaction orders it before another.
+//!
+//! Windows leave a pair of transactions up to three readings, of which exactly one is true: the first committed
+//! before the second took its snapshot, the reverse, or they were concurrent. An edge says in which it exists.
+
+use super::record::{Access, At, Record};
+use crate::certify::Dependency;
+use crate::footprint::{Read, Sight, Write};
+
+/// Where a record is kept.
+pub type Slot = u32;
+
+/// An edge of the dependency graph, with the two accesses that make it.
+#[derive(Clone, Copy, Debug)]
+pub struct Link {
+    pub from: (Slot, At),
+    pub to: (Slot, At),
+    pub dependency: Dependency,
+    /// It exists if `from` committed before `to` took its snapshot, and the windows allow that.
+    pub ordered: bool,
+    /// It exists if the two were concurrent, and they may have been.
+    pub concurrent: bool,
+}
+
+impl Link {
+    pub(super) fn between(source: &Record, from: (Slot, At), target: &Record, to: (Slot, At)) -> Option<Self> {
+        let ordered = target.may_have_seen(source);
+        let (dependency, when_concurrent) = match (source.access(from.1), target.access(to.1)) {
+            (Access::Read(read), Access::Write(write)) if read.sight != Sight::Absence && read.overlaps(write) => {
+                (Dependency::ReadWrite, !rereads(source, read, write))
+            }
+            (Access::Write(write), Access::Read(read)) => {
+                // A constraint check sees what was committed by then, and so does a READ COMMITTED statement.
+                let checked = read.sight != Sight::Snapshot && source.commit.opened <= target.commit.closed;
+                let possible = (ordered || checked) && read.overlaps(write);
+                possible.then_some((Dependency::WriteRead, checked || target.read_committed))?
+            }
+            (Access::Write(earlier), Access::Write(later)) => {
+                // Otherwise an overlap of concurrent writes is only their images' width: the backend keeps them apart.
+                let disruptive = earlier.disruptive || later.disruptive;
+                let waited = (disruptive || target.read_committed) && source.commit.opened <= target.last_certified();
+                let overlap = || disruptive && earlier.extent.intersects(later.extent) || earlier.precedes(later);
+                ((ordered || waited) && overlap()).then_some((Dependency::WriteWrite, waited))?
+            }
+            _ => return None,
+        };
+        let concurrent = when_concurrent && source.may_be_concurrent(target);
+        (ordered || concurrent).then_some(Self { from, to, dependency, ordered, concurrent })
+    }
+
+    /// Whether `from` may have read from a snapshot that lacks the write of a concurrent `to`.
+    pub fn is_vulnerable(&self) -> bool {
+        self.concurrent && self.dependency == Dependency::ReadWrite
+    }
+}
+
+/// Whether a READ COMMITTED statement that read these rows also wrote them. It then waits for the other writer and
+/// reads its version, so `SET n = n + 1` misses nothing.
+fn rereads(reader: &Record, read: &Read, theirs: &Write) -> bool {
+    let same_rows = |ours: &Write| ours.origin == read.origin && (theirs.precedes(ours) || ours.precedes(theirs));
+    reader.read_committed && reader.footprint.writes.iter().any(same_rows)
+}
+
+/// All the edges between a transaction and one other, as one witness of each kind.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Neighbour {
+    pub outgoing: Witnesses,
+    pub incoming: Witnesses,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Witnesses {
+    /// A vulnerable edge if there is one.
+    pub concurrent: Option<Link>,
+    pub ordered: Option<Link>,
+}
+
+impl Witnesses {
+    pub(super) fn add(&mut self, link: Link) {
+        if link.concurrent && self.concurrent.is_none_or(|kept| link.is_vulnerable() && !kept.is_vulnerable()) {
+            self.concurrent = Some(link);
+        }
+        if link.ordered {
+            self.ordered.get_or_insert(link);
+        }
+    }
+
+    pub fn any(&self) -> Option<Link> {
+        self.concurrent.or(self.ordered)
+    }
+
+    pub fn vulnerable(&self) -> Option<Link> {
+        self.concurrent.filter(Link::is_vulnerable)
+    }
+}

@@ -1,0 +1,178 @@
+//! Drops finished transactions that no cycle can pass through any more, and merges old ones to stay within the budget.
+
+use std::collections::VecDeque;
+use std::mem::take;
+
+use super::{History, Record, Slot, Step, Walk};
+use crate::certify::{Load, Tick, TxnId};
+
+/// Transactions beyond the horizon that make a sweep worth its while.
+const MIN_SWEEP: usize = 32;
+/// Transactions dropped or merged in one go, so that the end of a long transaction does not stall the others.
+const BATCH: usize = 256;
+const MAX_SUMMARY_BYTES: usize = 64 * 1024;
+
+/// Finished transactions, each in one of three queues in the order of finishing, and what they cost.
+#[derive(Debug, Default)]
+pub struct Retention {
+    pub budget_bytes: usize,
+    /// A transaction that is still running may be concurrent with these.
+    recent: VecDeque<Slot>,
+    /// These finished before the horizon. Only a path through recent ones can lead to them.
+    old: VecDeque<Slot>,
+    /// Nothing can lead to these.
+    dead: VecDeque<Slot>,
+    /// How many old ones the last sweep had to keep.
+    survivors: usize,
+    summary: Option<Slot>,
+    summarised: u64,
+    finished_bytes: usize,
+    unfinished_bytes: usize,
+}
+
+impl Retention {
+    pub fn new(budget_bytes: usize) -> Self {
+        Self { budget_bytes, ..Self::default() }
+    }
+
+    pub fn charge(&mut self, record: &Record) {
+        *self.account(record) += record.bytes;
+    }
+
+    pub fn refund(&mut self, record: &Record) {
+        *self.account(record) -= record.bytes;
+    }
+
+    pub fn settle(&mut self, slot: Slot, bytes: usize) {
+        self.unfinished_bytes -= bytes;
+        self.finished_bytes += bytes;
+        self.recent.push_back(slot);
+    }
+
+    pub fn load(&self) -> Load {
+        Load {
+            active: 0,
+            retained: self.recent.len() + self.old.len() + self.dead.len(),
+            bytes: self.finished_bytes + self.unfinished_bytes,
+            summarised: self.summarised,
+        }
+    }
+
+    fn account(&mut self, record: &Record) -> &mut usize {
+        if record.is_finished() { &mut self.finished_bytes } else { &mut self.unfinished_bytes }
+    }
+
+    /// Unfinished transactions cannot be merged. They get at most half, lest they push young ones into the summary.
+    fn exceeds(&self, extra_bytes: usize) -> bool {
+        self.finished_bytes + extra_bytes > self.budget_bytes - self.unfinished_bytes.min(self.budget_bytes / 2)
+    }
+}
+
+impl History {
+    pub fn summary(&self) -> Option<Slot> {
+        self.retention.summary
+    }
+
+    /// Drops what is dead, and keeps the rest within the budget.
+    pub fn tidy(&mut self, now: Tick) {
+        let horizon = self.horizon(now);
+        while let Some(&slot) = self.retention.recent.front()
+            && (self[slot].commit.closed < horizon || self.running.is_empty())
+        {
+            self.retention.recent.pop_front();
+            self.retention.old.push_back(slot);
+        }
+        let (Retention { old, survivors, summary, .. }, idle) = (&self.retention, self.open.is_empty());
+        let fresh = old.len().saturating_sub(*survivors);
+        let due = fresh >= MIN_SWEEP.max(*survivors).max(self.backward.len() / 4);
+        if due || idle && (!old.is_empty() || summary.is_some()) || fresh > 0 && self.is_tight() {
+            self.sweep(now);
+        }
+        let mut quota = if idle { usize::MAX } else { BATCH };
+        while (quota > 0 || self.retention.exceeds(0))
+            && let Some(slot) = self.retention.dead.pop_front()
+        {
+            self.remove(slot);
+            quota = quota.saturating_sub(1);
+        }
+        self.summarise(0, |_| ());
+    }
+
+    /// Whether the budget is about to force a merge that a cheap sweep may spare.
+    fn is_tight(&self) -> bool {
+        self.retention.exceeds(0) && self.retention.old.len() + self.backward.len() < BATCH
+    }
+
+    /// Merges the oldest transactions into the summary until they fit the budget beside `extra_bytes`.
+    ///
+    /// Only a transaction that began before they finished has an edge to the summary, so young ones meet it only at
+    /// the end of a real path into the past.
+    pub fn summarise(&mut self, extra_bytes: usize, mut merged: impl FnMut(TxnId)) {
+        while self.retention.exceeds(extra_bytes) {
+            let Some(first) = self.oldest() else { return };
+            merged(self[first].id);
+            let slot = *self.retention.summary.get_or_insert(first);
+            let mut summary = self.unfile(slot);
+            match slot == first {
+                true => summary.anonymise(),
+                false => summary.absorb(self.remove(first)),
+            }
+            // Refiling the summary is the costly part, so each time makes room for many more commits.
+            for _ in 1..(self.retention.load().retained / 16).min(BATCH) {
+                let Some(next) = self.oldest() else { break };
+                merged(self[next].id);
+                summary.absorb(self.remove(next));
+            }
+            summary.footprint.shrink_to((self.retention.budget_bytes / 32).min(MAX_SUMMARY_BYTES));
+            summary.footprint.reads.shrink_to_fit();
+            summary.footprint.writes.shrink_to_fit();
+            self.records[slot as usize] = summary;
+            self.file(slot);
+        }
+    }
+
+    fn oldest(&mut self) -> Option<Slot> {
+        let retention = &mut self.retention;
+        let slot = retention.old.pop_front().or_else(|| retention.recent.pop_front())?;
+        retention.survivors = retention.survivors.saturating_sub(1);
+        retention.summarised += 1;
+        Some(slot)
+    }
+
+    /// Moves the old transactions that nothing can reach to the dead, and drops the summary on the same terms.
+    fn sweep(&mut self, now: Tick) {
+        let (old, summary) = (take(&mut self.retention.old), self.retention.summary);
+        let walk = self.reachable(now);
+        let alive = |slot: &Slot| walk.as_ref().is_none_or(|walk| walk.has_reached(*slot));
+        let (kept, dead): (VecDeque<_>, VecDeque<_>) = old.into_iter().partition(alive);
+        let dead_summary = summary.filter(|slot| !alive(slot) && !self.is_recent(*slot, now));
+        drop(walk);
+        (self.retention.survivors, self.retention.old) = (kept.len(), kept);
+        self.retention.dead.extend(dead);
+        if let Some(slot) = dead_summary {
+            self.retention.summary = None;
+            self.remove(slot);
+        }
+    }
+
+    fn is_recent(&self, slot: Slot, now: Tick) -> bool {
+        let record = &self[slot];
+        !record.is_finished() || !self.running.is_empty() && record.commit.closed >= self.horizon(now)
+    }
+
+    /// A walk over what future transactions can reach before the horizon, or `None` if that is too much work.
+    ///
+    /// A future transaction has edges only to those that commit after the horizon. An ordered edge from one of these
+    /// leads to another such. So a path crosses the horizon by a concurrent edge, from a transaction that began before.
+    fn reachable(&self, now: Tick) -> Option<Walk<'_>> {
+        let (horizon, mut walk) = (self.horizon(now), Walk::new(self));
+        // Beyond the ceiling lies nothing that leads back, which spares a walk through all the recent ones.
+        walk.ceiling = self.ceiling_above(horizon);
+        for &(_, slot) in self.backward.range(..=(walk.ceiling, Slot::MAX)) {
+            if self.is_recent(slot, now) && self[slot].snapshot.opened <= horizon {
+                walk.start(Step { slot, floor: horizon, turned: true, origin: None, link: None });
+            }
+        }
+        walk.run(None).ok().map(|_| walk)
+    }
+}

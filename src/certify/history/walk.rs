@@ -1,0 +1,175 @@
+//! A breadth-first walk along the edges of the graph, for finding cycles and for finding what can still be reached.
+//!
+//! Every edge is only possible, and a path of possible edges can be impossible as a whole. The walk carries enough
+//! along each path to discard the common kinds of those; see [`Step`].
+
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::{Access, History, Link, Neighbours, Slot};
+use crate::certify::Tick;
+
+/// Candidates that one walk looks at before it gives up: some tens of milliseconds.
+const MAX_CANDIDATES: usize = 1 << 21;
+
+/// The walk met its limit before it was complete.
+#[derive(Debug)]
+pub struct Exhausted;
+
+/// The end of a path.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    pub slot: Slot,
+    /// If the path is real, the transaction committed no earlier, so an older snapshot cannot have seen it.
+    pub floor: Tick,
+    /// Whether the path has taken a concurrent edge to a transaction that was certified by [`Walk::turning_point`].
+    pub turned: bool,
+    /// The transaction that the path began with, if that has an edge to the goal, which this path may then not take.
+    pub origin: Option<Slot>,
+    /// The last edge.
+    pub link: Option<Link>,
+}
+
+/// The transaction that a cycle must come back to.
+#[derive(Clone, Copy)]
+pub struct Goal<'a> {
+    pub slot: Slot,
+    pub neighbours: &'a Neighbours,
+}
+
+pub struct Walk<'a> {
+    history: &'a History,
+    pub turning_point: Tick,
+    /// Transactions certified later are not entered.
+    pub ceiling: Tick,
+    /// Each step with the one before it.
+    steps: Vec<(Step, Option<usize>)>,
+    reached: HashMap<Slot, SmallVec<[Step; 1]>>,
+    /// The lowest floor from which the ordered edges of an access have been followed. A second transaction with the
+    /// same access and a higher floor has no others, which keeps a hot row from costing the square of its versions.
+    followed: HashMap<(Access<'a>, bool, Option<Slot>), Tick>,
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(history: &'a History) -> Self {
+        let (reached, followed) = Default::default();
+        Self { history, turning_point: Tick::default(), ceiling: Tick::NEVER, steps: Vec::new(), reached, followed }
+    }
+
+    pub fn start(&mut self, step: Step) {
+        self.extend(step, None);
+    }
+
+    pub fn has_reached(&self, slot: Slot) -> bool {
+        self.reached.contains_key(&slot)
+    }
+
+    /// Walks until a path can close a cycle at the goal, and returns that cycle.
+    pub fn run(&mut self, goal: Option<Goal<'_>>) -> Result<Option<Vec<Link>>, Exhausted> {
+        let (mut next, mut candidates) = (0, 0);
+        while next < self.steps.len() {
+            if let Break(last) = self.expand(next, goal, &mut candidates) {
+                return Ok(Some(self.path(next, last?)));
+            }
+            next += 1;
+        }
+        Ok(None)
+    }
+
+    fn expand(
+        &mut self,
+        position: usize,
+        goal: Option<Goal<'_>>,
+        candidates: &mut usize,
+    ) -> ControlFlow<Result<Link, Exhausted>> {
+        let (history, step) = (self.history, self.steps[position].0);
+        let record = &history[step.slot];
+        let may_close = step.origin != Some(step.slot);
+        if may_close && let Some(link) = goal.and_then(|goal| goal.neighbours.get(&step.slot)?.incoming.concurrent) {
+            return Break(Ok(link));
+        }
+        let since = if record.earliest_missed.is_some() { record.snapshot.opened } else { step.floor };
+        for (at, access) in record.accesses() {
+            // The first step of a path may not close it, so it has not tried every edge on behalf of later ones.
+            if may_close {
+                let lowest = self.followed.entry((access, step.turned, step.origin)).or_insert(Tick::NEVER);
+                if *lowest <= step.floor && record.earliest_missed.is_none() {
+                    continue;
+                }
+                *lowest = step.floor.min(*lowest);
+            }
+            history.links_of((step.slot, at), since, |candidate| {
+                *candidates += 1;
+                if *candidates > MAX_CANDIDATES {
+                    return Break(Err(Exhausted));
+                }
+                let target = &history[candidate.slot()];
+                if goal.is_some_and(|goal| goal.slot == candidate.slot()) {
+                    let seen = may_close && step.turned && step.floor <= target.snapshot.closed;
+                    let link = candidate.outgoing().filter(|link| seen && link.ordered);
+                    return link.map_or(Continue(()), |link| Break(Ok(link)));
+                }
+                if target.commit.opened > self.ceiling {
+                    return Continue(());
+                }
+                let Some(link) = candidate.outgoing() else { return Continue(()) };
+                let onward = Step { slot: candidate.slot(), link: Some(link), ..step };
+                // Without the note, the edge is owed to the width of a summary: it was not there before the merge.
+                if link.concurrent && record.reaches_back_to(target.last_certified()) {
+                    let turned = step.turned || target.commit.opened <= self.turning_point;
+                    self.extend(Step { floor: record.snapshot.opened, turned, ..onward }, Some(position));
+                }
+                if link.ordered && step.floor <= target.snapshot.closed {
+                    self.extend(onward, Some(position));
+                }
+                Continue(())
+            })?;
+        }
+        Continue(())
+    }
+
+    /// Adds a step, unless earlier ones to the same transaction can go wherever it can.
+    fn extend(&mut self, mut step: Step, parent: Option<usize>) {
+        let record = &self.history[step.slot];
+        step.floor = step.floor.max(record.commit.opened);
+        if record.is_summary() {
+            // The path may go on through any edges inside, and leave from any member.
+            step.floor = record.commit.opened;
+            step.turned |= record.reaches_back_to(self.turning_point);
+        }
+        let earlier = self.reached.entry(step.slot).or_default();
+        let mut better = earlier.iter().filter(|other| other.floor <= step.floor && other.turned >= step.turned);
+        // An origin bars one way of closing the path, so of two different origins one always serves.
+        let covered = better.next().is_some_and(|first| {
+            first.origin.is_none() || first.origin == step.origin || better.any(|second| second.origin != first.origin)
+        });
+        if !covered {
+            earlier.push(step);
+            self.steps.push((step, parent));
+        }
+    }
+
+    fn path(&self, position: usize, last: Link) -> Vec<Link> {
+        let steps = std::iter::successors(self.steps.get(position), |(_, parent)| self.steps.get((*parent)?));
+        let mut links: Vec<_> = [last].into_iter().chain(steps.filter_map(|(step, _)| step.link)).collect();
+        // A transaction may have been entered twice, with different baggage. Such a loop explains nothing.
+        let mut path: Vec<Link> = Vec::new();
+        while let Some(link) = links.pop() {
+            path.truncate(path.iter().position(|kept| kept.from.0 == link.from.0).unwrap_or(path.len()));
+            path.push(link);
+        }
+        path
+    }
+}
+
+impl History {
+    /// The earliest tick from `tick` on such that no transaction certified after it has a path to one certified by it.
+    pub fn ceiling_above(&self, tick: Tick) -> Tick {
+        let start = self.summary().map_or(tick, |slot| tick.max(self[slot].last_certified()));
+        self.backward.range((start, 0)..).fold(start, |ceiling, &(certified, slot)| {
+            if self[slot].reaches_back_to(ceiling) { certified } else { ceiling }
+        })
+    }
+}
