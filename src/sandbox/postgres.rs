@@ -261,3 +261,10 @@ fn launch(installation: &Installation, scratch: &Scratch, port: u16) -> anyhow::
     })?;
     Ok(process)
 }
+
+/// Connects to a server on this machine, without TLS.
+pub async fn connect(url: &str) -> anyhow::Result<tokio_postgres::Client> {
+    let (client, connection) = tokio_postgres::connect(url, tokio_postgres::NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
