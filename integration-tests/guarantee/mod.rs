@@ -1,1 +1,19 @@
-//! Anomalies cannot commit, and harmless transactions do.
+//! The promise, checked from outside: what commits through the proxy is serializable, and what is harmless commits.
+//!
+//! Every check also runs on plain snapshot isolation, where it has to find the anomaly. `session`, `replay`,
+//! `families`, `history` and `papers` know no backend, so any server's tests can use them.
+
+mod commits;
+mod concurrent;
+mod corners;
+mod disjoint;
+pub mod families;
+pub mod history;
+mod interleaved;
+mod levels;
+pub mod papers;
+pub mod postgres;
+mod refusal;
+pub mod replay;
+pub mod session;
+mod skew;

@@ -37,10 +37,29 @@ struct Shared {
     refusing: AtomicBool,
     traps: Mutex<Vec<Trap>>,
     held: AtomicU64,
-    /// For each connection so far, oldest first, how often the server spoke after the client had.
-    round_trips: Mutex<Vec<u64>>,
+    /// Every connection so far, oldest first.
+    traffic: Mutex<Vec<Traffic>>,
     cuts: watch::Sender<()>,
     releases: watch::Sender<()>,
+}
+
+#[derive(Default)]
+struct Traffic {
+    /// The client's first few hundred bytes.
+    opening: Vec<u8>,
+    client_spoke_last: bool,
+    round_trips: u64,
+}
+
+impl Traffic {
+    fn record(&mut self, direction: Direction, bytes: &[u8]) {
+        let from_client = direction == Direction::ToServer;
+        if from_client {
+            self.opening.extend(bytes.iter().take(512 - self.opening.len()));
+        }
+        self.round_trips += u64::from(self.client_spoke_last && !from_client);
+        self.client_spoke_last = from_client;
+    }
 }
 
 /// Springs once, on the first read that contains `pattern`.
@@ -79,7 +98,13 @@ impl Forwarder {
 
     /// For each connection so far, oldest first, how often the server has answered the client.
     pub fn round_trips(&self) -> Vec<u64> {
-        self.shared.round_trips.lock().clone()
+        self.shared.traffic.lock().iter().map(|traffic| traffic.round_trips).collect()
+    }
+
+    /// The same for the latest connection that opened with `text`, such as an application name.
+    pub fn round_trips_of(&self, text: &str) -> u64 {
+        let opened_with = |traffic: &&Traffic| memchr::memmem::find(&traffic.opening, text.as_bytes()).is_some();
+        self.shared.traffic.lock().iter().rfind(opened_with).expect("no such connection").round_trips
     }
 
     /// From now on, passes bytes on in pieces of random size.
@@ -134,15 +159,14 @@ impl Drop for Forwarder {
 struct Link {
     shared: Arc<Shared>,
     number: usize,
-    client_spoke_last: AtomicBool,
     cuts: watch::Receiver<()>,
 }
 
 impl Link {
     fn new(shared: Arc<Shared>) -> Self {
-        shared.round_trips.lock().push(0);
-        let number = shared.round_trips.lock().len() - 1;
-        Self { cuts: shared.cuts.subscribe(), shared, number, client_spoke_last: AtomicBool::new(false) }
+        shared.traffic.lock().push(Traffic::default());
+        let number = shared.traffic.lock().len() - 1;
+        Self { cuts: shared.cuts.subscribe(), shared, number }
     }
 
     async fn run(self, mut client: TcpStream, mut server: TcpStream) -> io::Result<()> {
@@ -169,10 +193,7 @@ impl Link {
             if bytes.is_empty() {
                 return to.shutdown().await;
             }
-            let from_client = direction == Direction::ToServer;
-            if self.client_spoke_last.swap(from_client, SeqCst) && !from_client {
-                self.shared.round_trips.lock()[self.number] += 1;
-            }
+            self.shared.traffic.lock()[self.number].record(direction, bytes);
             self.spring_traps(direction, bytes).await?;
             if !self.shared.max_delay.is_zero() && random.random_ratio(1, 3) {
                 tokio::time::sleep(self.shared.max_delay.mul_f64(random.random())).await;

@@ -9,10 +9,12 @@
 
 #![allow(dead_code, unused_imports, reason = "a toolbox, of which each suite uses a part")]
 
+mod cases;
 mod client;
 mod database;
 mod endpoint;
 mod forwarder;
+mod gate;
 mod proxy;
 mod tests;
 pub mod tools;
@@ -20,10 +22,13 @@ pub mod wire;
 
 use std::time::Duration;
 
+pub(crate) use cases::in_every_mode;
+pub use cases::{Cases, scaled, seed};
 pub use client::{Sql, SqlState, sqlstate};
 pub use database::{Database, Login, Server};
 pub use endpoint::Endpoint;
 pub use forwarder::{Direction, Forwarder};
+pub use gate::Gate;
 pub use proxy::{Metrics, Proxy};
 pub use wire::Wire;
 

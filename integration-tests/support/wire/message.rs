@@ -58,6 +58,11 @@ pub fn transcript(replies: &[Message]) -> String {
     replies.iter().map(Message::summary).collect::<Vec<_>>().join(", ")
 }
 
+/// The SQLSTATE of each error among `replies`.
+pub fn errors(replies: &[Message]) -> Vec<String> {
+    replies.iter().filter(|reply| reply.tag == b'E').filter_map(|error| error.field(b'C')).collect()
+}
+
 pub fn cstring(text: impl AsRef<[u8]>) -> Vec<u8> {
     [text.as_ref(), &[0]].concat()
 }
@@ -124,6 +129,11 @@ pub fn execute_at_most(portal: &str, rows: u32) -> Message {
 /// Parse, Bind and Execute of the unnamed statement, with no Sync.
 pub fn unsynced(sql: &str) -> Vec<Message> {
     vec![parse("", sql), bind("", "", &[]), execute("")]
+}
+
+/// Parse, Bind, Execute and Sync of the unnamed statement.
+pub fn synced(sql: &str) -> Vec<Message> {
+    [unsynced(sql), vec![sync()]].concat()
 }
 
 pub fn sync() -> Message {

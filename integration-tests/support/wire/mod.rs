@@ -132,12 +132,9 @@ impl Wire {
 
     /// The messages up to and including the first with one of `tags`.
     pub async fn until(&mut self, tags: &[u8]) -> Vec<Message> {
-        let mut replies: Vec<Message> = Vec::new();
-        while replies.last().is_none_or(|last| !tags.contains(&last.tag)) {
-            let next = tokio::time::timeout(super::PATIENCE / 2, self.try_receive()).await;
-            let next = next.unwrap_or_else(|_| panic!("no more replies after {replies:#?}"));
-            replies.push(next.unwrap_or_else(|| panic!("the connection closed after {replies:#?}")));
-        }
+        let mut replies = Vec::new();
+        let open = self.receive_until(&mut replies, |reply| tags.contains(&reply.tag)).await;
+        assert!(open, "the connection closed after {replies:#?}");
         replies
     }
 
@@ -158,6 +155,42 @@ impl Wire {
     /// The [`transcript`] of a simple Query.
     pub async fn query(&mut self, sql: &str) -> String {
         transcript(&self.exchange(&[query(sql)]).await)
+    }
+
+    /// Plays rounds of messages as a driver would: after each, it waits for the reply that its last message calls
+    /// for. Stops early if the connection closes.
+    pub async fn converse(&mut self, rounds: &[Vec<Message>]) -> Vec<Message> {
+        let mut replies = Vec::new();
+        for round in rounds {
+            let has = |tags: &[u8]| round.iter().any(|message| tags.contains(&message.tag));
+            let awaited: &[u8] = match round.last().map(|message| message.tag) {
+                Some(b'H') if has(b"E") => b"CEGIs",
+                Some(b'H') if has(b"cf") => b"CE",
+                Some(b'H') => b"123E",
+                _ if has(b"cf") => b"Z",
+                _ => b"GZ",
+            };
+            self.send(round).await;
+            if !self.receive_until(&mut replies, |reply| awaited.contains(&reply.tag)).await {
+                break;
+            }
+        }
+        replies
+    }
+
+    /// Adds to `replies` up to and including one that is `last`. Gives `false` if the connection closes first.
+    pub async fn receive_until(&mut self, replies: &mut Vec<Message>, last: impl Fn(&Message) -> bool) -> bool {
+        loop {
+            let next = tokio::time::timeout(super::PATIENCE / 2, self.try_receive()).await;
+            let Some(reply) = next.unwrap_or_else(|_| panic!("no more replies after {replies:#?}")) else {
+                return false;
+            };
+            let done = last(&reply);
+            replies.push(reply);
+            if done {
+                return true;
+            }
+        }
     }
 
     async fn fill(&mut self, length: usize) -> bool {
