@@ -10,10 +10,10 @@ use super::yaml::{Position, Problem};
 
 pub const MAX_FILE_BYTES: u64 = 4 << 20;
 
-/// Reads a file in UTF-8, UTF-16 or UTF-32, with any line endings. Errors name the file.
+/// Reads a file in UTF-8, UTF-16 or UTF-32, with any line endings. `-` is standard input. Errors name the file.
 pub fn read(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)
+    File::open(if path == Path::new("-") { Path::new("/dev/stdin") } else { path })
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(

@@ -35,7 +35,7 @@ impl<T> Clone for Versioned<T> {
 /// accepted. Call this inside a tokio runtime.
 pub fn watch<T: Send + Sync + 'static>(
     path: PathBuf,
-    parse: fn(&str) -> Result<T, Problem>,
+    parse: impl Fn(&str) -> Result<T, Problem> + Send + Sync + 'static,
     reloaded: impl Fn(bool) + Send + 'static,
 ) -> anyhow::Result<Receiver<Versioned<T>>> {
     let hangups = signal(SignalKind::hangup()).context("cannot listen for SIGHUP")?;
@@ -46,14 +46,14 @@ pub fn watch<T: Send + Sync + 'static>(
     Ok(receiver)
 }
 
-struct Watcher<T> {
+struct Watcher<T, P> {
     path: PathBuf,
-    parse: fn(&str) -> Result<T, Problem>,
+    parse: P,
     sender: Sender<Versioned<T>>,
     accepted: String,
 }
 
-impl<T> Watcher<T> {
+impl<T, P: Fn(&str) -> Result<T, Problem>> Watcher<T, P> {
     async fn run(mut self, mut hangups: Signal, reloaded: impl Fn(bool)) {
         let mut seen = Ok(self.accepted.clone());
         loop {

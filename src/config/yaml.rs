@@ -69,7 +69,7 @@ pub struct Node {
 #[derive(Clone)]
 enum Content {
     Null,
-    Scalar { text: Rc<str>, double_quoted: bool },
+    Scalar(Rc<str>),
     List(Rc<[Node]>),
     Map(Rc<[(Node, Node)]>),
 }
@@ -79,14 +79,10 @@ impl Node {
         matches!(self.content, Content::Null)
     }
 
-    pub fn is_double_quoted(&self) -> bool {
-        matches!(self.content, Content::Scalar { double_quoted: true, .. })
-    }
-
     /// `what` names the node in an error, here and below.
     pub fn text(&self, what: &str) -> Result<&str, Problem> {
         match &self.content {
-            Content::Scalar { text, .. } => Ok(text),
+            Content::Scalar(text) => Ok(text),
             Content::Null => Err(self.at.problem(format!("{what} has no value"))),
             _ => Err(self.at.problem(format!("{what} takes a single value; quote it if it holds [, {{ or `: `"))),
         }
@@ -151,10 +147,6 @@ impl<'a> Fields<'a> {
     /// A key without a value counts as absent.
     pub fn get(&self, name: &str) -> Option<&'a Node> {
         self.values.get(name).copied().filter(|node| !node.is_null())
-    }
-
-    pub fn has(&self, name: &str) -> bool {
-        self.values.contains_key(name)
     }
 
     pub fn require(&self, name: &str) -> Result<&'a Node, Problem> {
@@ -236,9 +228,9 @@ impl<'a> Builder<'a> {
             Event::Scalar(text, ScalarStyle::Plain, anchor, None) if matches!(&*text, "" | "~" | "null" | "NULL") => {
                 (Content::Null, anchor)
             }
-            Event::Scalar(text, style, anchor, _) => {
+            Event::Scalar(text, _, anchor, _) => {
                 self.weight += text.len();
-                (Content::Scalar { text: text.into(), double_quoted: style == ScalarStyle::DoubleQuoted }, anchor)
+                (Content::Scalar(text.into()), anchor)
             }
             Event::SequenceStart(anchor, _) => (Content::List(self.children(depth)?.into()), anchor),
             Event::MappingStart(anchor, _) => {

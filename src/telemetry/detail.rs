@@ -7,6 +7,7 @@ pub(super) fn for_client(record: &Record) -> String {
     let name = |party: &Party| match party.transaction {
         Some(id) if party.transaction == record.victim => format!("this transaction ({id})"),
         Some(id) => format!("transaction {id}"),
+        None if record.victim.is_some() => "an older transaction".to_owned(),
         None if party.statement.is_empty() => "a concurrent transaction".to_owned(),
         None => "this transaction".to_owned(),
     };

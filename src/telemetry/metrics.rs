@@ -1,6 +1,7 @@
 //! The Prometheus metrics. `docs/monitoring.md` lists them.
 
 use std::collections::HashSet;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use prometheus::core::Collector;
@@ -10,10 +11,11 @@ use prometheus::{
 };
 
 use super::Vitals;
+use super::daemons::Fits;
 use super::labels::{
     AbortReason, Access, ConnectionRefusal, Evidence, Label, Readiness, Reload, RetryOutcome, Scope, Visibility,
 };
-use crate::certify::Mode;
+use crate::certify::{Mode, Workload};
 
 /// A counter for each value of an enum.
 pub(super) struct ByLabel<L>(Vec<(L, IntCounter)>);
@@ -93,6 +95,12 @@ struct Sampled {
     oldest_seconds: Gauge,
     memory_bytes: Gauge,
     budget_bytes: Gauge,
+    idle_daemons: Gauge,
+    rule_faults: Gauge,
+    /// In the order of [`Workload::counters`]. Only mode `observe` has them.
+    workload: Vec<IntCounter>,
+    started: Instant,
+    uptime_seconds: Gauge,
 }
 
 const CERTIFICATION_BUCKETS: &[f64] =
@@ -106,8 +114,8 @@ impl Metrics {
         new.gauges("build_info", &["version", "mode"], "Always 1; the labels describe this proxy.")?
             .with_label_values(&[env!("CARGO_PKG_VERSION"), mode.text()])
             .set(1);
-        new.gauge("start_time_seconds", "When the proxy started, as a Unix time.")?
-            .set(jiff::Timestamp::now().as_second() as f64);
+        let workload = Workload::default().counters().into_iter().filter(|_| mode == Mode::Observe);
+        let workload = workload.map(|(name, help, _)| new.counter(name.trim_start_matches("unskew_"), help));
         let aborts = new.family("aborts_total", &["reason", "visibility"], "Attempts of transactions that failed.")?;
         let metrics = Self {
             commits: new.by_label("commits_total", "access", "Transactions committed.")?,
@@ -149,6 +157,12 @@ impl Metrics {
                     .gauge("oldest_transaction_age_seconds", "The age of the oldest open transaction.")?,
                 memory_bytes: new.gauge("memory_used_bytes", "Memory held by footprints.")?,
                 budget_bytes: new.gauge("memory_budget_bytes", "Memory that footprints may hold.")?,
+                idle_daemons: new.gauge("idle_daemons", "Daemons that guard a table in no database.")?,
+                rule_faults: new
+                    .gauge("rule_faults", "Rules that do not fit their table, whose writes are refused.")?,
+                workload: workload.collect::<Result<_>>()?,
+                started: Instant::now(),
+                uptime_seconds: new.gauge("uptime_seconds", "Time since the proxy started.")?,
             }),
             registry: new.0,
         };
@@ -163,20 +177,30 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, vitals: Vitals, readiness: Readiness) -> String {
+    pub fn render(&self, vitals: Vitals, readiness: Readiness, fits: &Fits) -> String {
         let sampled = self.sampled.lock();
         for state in Readiness::ALL {
             sampled.state.with_label_values(&[state.text()]).set((*state == readiness).into());
         }
         sampled.active.set(vitals.active_transactions as f64);
         sampled.retained.set(vitals.retained_transactions as f64);
-        sampled.summarised.inc_by(vitals.summarised_transactions.saturating_sub(sampled.summarised.get()));
+        advance(&sampled.summarised, vitals.summarised_transactions);
         sampled.oldest_seconds.set(vitals.oldest_transaction.as_secs_f64());
         sampled.memory_bytes.set(vitals.memory_bytes as f64);
         sampled.budget_bytes.set(vitals.memory_budget_bytes as f64);
+        sampled.idle_daemons.set(fits.idle() as f64);
+        sampled.rule_faults.set(fits.faults() as f64);
+        sampled.uptime_seconds.set(sampled.started.elapsed().as_secs_f64());
+        for (counter, (.., total)) in sampled.workload.iter().zip(vitals.workload.unwrap_or_default().counters()) {
+            advance(counter, total);
+        }
         // Encoding fails only for a family without a name or a sample, and `gather` returns none such.
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
+}
+
+fn advance(counter: &IntCounter, total: u64) {
+    counter.inc_by(total.saturating_sub(counter.get()));
 }
 
 struct Builder(Registry);

@@ -3,6 +3,7 @@
 //! One [`Telemetry`] is made at start and handed to whoever has something to report. Counting a commit takes no lock
 //! and allocates nothing; only aborts and identity writes look anything up.
 
+mod daemons;
 mod detail;
 mod groups;
 mod http;
@@ -18,6 +19,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use daemons::Fits;
 pub use groups::{Group, Groups};
 pub use http::serve;
 pub use labels::{AbortReason, ConnectionRefusal, Readiness, RetryOutcome, Scope, Visibility};
@@ -30,7 +32,8 @@ use parking_lot::Mutex;
 use prometheus::IntGauge;
 pub use record::{Collision, Names, Record};
 
-use crate::certify::{Conflict, Mode, Reason};
+use crate::certify::{Conflict, Mode, Reason, Workload};
+use crate::daemon::{Daemons, Rules};
 
 /// The state of the whole proxy, summed over its databases.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,6 +46,8 @@ pub struct Vitals {
     pub oldest_transaction: Duration,
     pub memory_bytes: usize,
     pub memory_budget_bytes: usize,
+    /// Measured in mode `observe`, for `unskew estimate`.
+    pub workload: Option<Workload>,
 }
 
 /// A recorded conflict, as the client is told of it.
@@ -71,6 +76,7 @@ pub struct Telemetry {
     metrics: Metrics,
     readiness: Mutex<Readiness>,
     vitals: OnceLock<Box<dyn Fn() -> Vitals + Send + Sync>>,
+    fits: Mutex<Fits>,
     groups: Mutex<Groups>,
     log: Option<LogFile>,
     /// Starts at random, so that ids stay distinct in a log that several runs append to.
@@ -89,6 +95,7 @@ impl Telemetry {
             metrics,
             readiness: Mutex::new(Readiness::Starting),
             vitals: OnceLock::new(),
+            fits: Mutex::default(),
             groups: Mutex::new(Groups::new(Self::MAX_GROUPS)),
             log,
             next_conflict: AtomicU64::new(rand::random()),
@@ -144,6 +151,16 @@ impl Telemetry {
     pub fn rule_reload(&self, accepted: bool) {
         self.metrics.rule_reloads.get(if accepted { Reload::Success } else { Reload::Failure }).inc();
         self.metrics.rules_current.set(accepted.into());
+    }
+
+    /// The rules were fitted to a database's catalog. Rules that fit badly are logged, once, and counted.
+    pub fn rules_fitted(&self, database: &str, rules: &Rules, daemons: &Daemons) {
+        self.fits.lock().update(database, rules, daemons);
+    }
+
+    /// The proxy no longer keeps a database's catalog.
+    pub fn database_closed(&self, database: &str) {
+        self.fits.lock().forget(database);
     }
 
     pub fn connection(&self) -> OpenConnection {
@@ -213,7 +230,8 @@ impl Telemetry {
 
     /// Every metric, in Prometheus's text format.
     pub fn render(&self) -> String {
-        self.metrics.render(self.vitals(), self.readiness())
+        let (vitals, readiness) = (self.vitals(), self.readiness());
+        self.metrics.render(vitals, readiness, &self.fits.lock())
     }
 
     /// What the conflict page shows.

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::AbortReason;
 use crate::catalog::Catalog;
-use crate::certify::{self, Conflict, Reason};
+use crate::certify::{self, Conflict, Reason, TxnId};
 use crate::footprint::{ColumnSet, Extent, Origin, TableId};
 
 /// Turns the numbers in a conflict into names.
@@ -104,7 +104,8 @@ pub enum Dependency {
     WriteWrite,
 }
 
-/// Whatever is unknown is `None` or empty, as the winner of a write conflict is.
+/// Whatever is unknown is `None` or empty, as the winner of a write conflict is. A certifier's summary
+/// of old transactions has no number either.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Party {
     pub transaction: Option<u64>,
@@ -211,7 +212,9 @@ impl Edge {
             certify::Dependency::WriteRead => Dependency::WriteRead,
             certify::Dependency::WriteWrite => Dependency::WriteWrite,
         };
-        let party = |party: &certify::Party| Party::new(Some(party.id.0), &party.application, &party.statement);
+        let party = |party: &certify::Party| {
+            Party::new(Some(party.id.0).filter(|id| *id != TxnId::SUMMARY.0), &party.application, &party.statement)
+        };
         Self { dependency, table, columns, from: party(&edge.from), to: party(&edge.to) }
     }
 }

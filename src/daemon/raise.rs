@@ -1,0 +1,173 @@
+//! From the writes of a transaction to its identity writes.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::keys::{self, Keys};
+use super::route::Route;
+use super::{Daemons, postgres};
+use crate::catalog::{Relation, RelationId, RelationKind};
+use crate::config::yaml::Problem;
+use crate::footprint::{Extent, Origin, TableId, Write};
+
+/// Why a transaction may not commit although nothing conflicts with it. Retrying does not help.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("daemon {daemon} cannot protect this write: {} (rule file, line {})", problem.message, problem.at.line)]
+    Misfit { daemon: Arc<str>, problem: Problem },
+    #[error("daemon {daemon} reached {reached} rows of {table} but could write only {written}")]
+    Suppressed { daemon: Arc<str>, table: String, reached: u64, written: u64 },
+    #[error("daemon {daemon} may have missed rows of {table}, which row security hides from this role")]
+    Hidden { daemon: Arc<str>, table: String },
+    #[error("daemon {daemon} got an unreadable answer to its identity write")]
+    Unreadable { daemon: Arc<str> },
+}
+
+impl Refusal {
+    pub fn sqlstate(&self) -> &'static str {
+        match self {
+            Self::Misfit { .. } | Self::Suppressed { .. } => "0A000",
+            Self::Hidden { .. } => "42501",
+            Self::Unreadable { .. } => "XX000",
+        }
+    }
+
+    pub fn hint(&self) -> &'static str {
+        match self {
+            Self::Misfit { .. } => "Mend the rule, or keep it to other databases with `databases`.",
+            Self::Suppressed { .. } => "A trigger or a row security policy skips the update. Run `unskew rules check`.",
+            Self::Hidden { .. } => "Let the path follow unique keys to rows that the role can see and update.",
+            Self::Unreadable { .. } => "This is a fault in unskew; please report it.",
+        }
+    }
+}
+
+/// One statement, to run in the client's transaction just before it commits.
+///
+/// It waits for no row lock. Where another transaction holds one, it fails with 55P03, which stands for 40001 here.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct IdentityWrite {
+    pub daemon: Arc<str>,
+    /// The table written, for people to read.
+    pub table: String,
+    /// A statement that raised the daemon.
+    pub origin: Origin,
+    /// ASCII, as are the parameters, so the client's encoding does not matter. It holds no values, and can be prepared.
+    pub sql: String,
+    /// In text format, with their types left to the backend.
+    pub parameters: Vec<String>,
+    /// Set when the write fires users' triggers: a plain UPDATE that fires the same ones. What they read and write
+    /// belongs in the transaction's footprint.
+    pub fires_like: Option<String>,
+    /// The tables of the path, to name the one that hides rows.
+    path: Vec<String>,
+}
+
+impl IdentityWrite {
+    /// Takes the statement's one row, in text format, and gives the number of rows written.
+    pub fn judge(&self, cells: &[Option<&[u8]>]) -> Result<u64, Refusal> {
+        let daemon = self.daemon.clone();
+        let numbers: Option<Vec<u64>> = cells.iter().map(|cell| str::from_utf8((*cell)?).ok()?.parse().ok()).collect();
+        match numbers.as_deref() {
+            Some(&[reached, written, 0]) if written >= reached => Ok(written),
+            Some(&[reached, written, 0]) => {
+                Err(Refusal::Suppressed { daemon, table: self.table.clone(), reached, written })
+            }
+            Some(&[_, _, hop]) if let Some(table) = self.path.get(hop as usize - 1) => {
+                Err(Refusal::Hidden { daemon, table: table.clone() })
+            }
+            _ => Err(Refusal::Unreadable { daemon }),
+        }
+    }
+}
+
+impl Daemons {
+    /// The identity writes for a transaction, from those of its writes that no savepoint undid.
+    pub fn raise(&self, writes: &[Write]) -> Result<Vec<IdentityWrite>, Refusal> {
+        let mut raised = BTreeSet::new();
+        for write in writes.iter().filter(|write| !write.before.is_none() || !write.after.is_none()) {
+            let refusal = match write.extent {
+                Extent::Table(table) => {
+                    let routes = self.routes_from.get(&table).into_iter().flatten();
+                    raised.extend(routes.filter(|route| self.routes[**route].is_raised_by(write.columns)));
+                    self.barred.get(&table)
+                }
+                Extent::Everything => {
+                    raised.extend(0..self.routes.len());
+                    self.barred.values().next()
+                }
+            };
+            refusal.cloned().map_or(Ok(()), Err)?;
+        }
+        Ok(raised.into_iter().flat_map(|route| self.follow(&self.routes[route], writes)).collect())
+    }
+
+    fn follow(&self, route: &Route, writes: &[Write]) -> Vec<IdentityWrite> {
+        let raising = || writes_to(route.source.table, writes).filter(|write| route.is_raised_by(write.columns));
+        let Some(origin) = raising().next().map(|write| &write.origin) else { return Vec::new() };
+
+        let mut entries = Vec::new();
+        for (at, (table, hop)) in route.departures().enumerate() {
+            let (mut keys, can_look_up) = (Keys::default(), self.can_look_up(table));
+            match at.checked_sub(1).map(|before| &route.hops[before]) {
+                None => raising().for_each(|write| {
+                    keys.add_old(write, hop, can_look_up);
+                    keys.add(&write.after, hop, can_look_up);
+                }),
+                // The path is followed at commit, and by then the transaction may have cut it, by deleting or
+                // repointing a row along the way. So it is also taken up from wherever such rows used to point.
+                Some(arrival) => writes_to(table.table, writes)
+                    .filter(|write| !write.before.is_none())
+                    .filter(|write| write.columns.intersects(arrival.own_columns() | hop.key_columns()))
+                    .for_each(|write| keys.add_old(write, hop, can_look_up)),
+            }
+            entries.push(postgres::Entry { keys, updated: keys::updated_columns(writes_to(table.table, writes)) });
+        }
+
+        // One statement for each written hop: within one, the backend would skip a second write of the same row.
+        let statement = |last: usize| {
+            let hop = &route.hops[last];
+            let (sql, parameters) = postgres::identity_write(route, &entries[..=last], &self.catalog)?;
+            Some(IdentityWrite {
+                daemon: route.daemon.clone(),
+                table: hop.table.qualified_name(),
+                origin: origin.clone(),
+                sql,
+                parameters,
+                fires_like: postgres::plain_update(hop).filter(|_| !hop.fired(&self.catalog).is_empty()),
+                path: route.hops.iter().map(|hop| hop.table.qualified_name()).collect(),
+            })
+        };
+        (0..route.hops.len()).filter_map(statement).collect()
+    }
+
+    /// Whether a query can find every row of the table that the transaction wrote.
+    fn can_look_up(&self, table: &Relation) -> bool {
+        !table.row_security && self.catalog.family(table.table).all(|member| member.kind != RelationKind::Foreign)
+    }
+
+    /// A query without parameters, if the writes include one that may have been to any table.
+    ///
+    /// Raised for such a write, every daemon would rewrite every row that it can reach. The backend knows better: a
+    /// transaction holds a lock on each table that it has written.
+    pub fn probe(&self, writes: &[Write]) -> Option<&'static str> {
+        (!self.is_empty() && writes.iter().any(|write| write.extent == Extent::Everything)).then_some(postgres::PROBE)
+    }
+
+    /// The same writes, with "any table" narrowed to those in the probe's one row. For [`Daemons::raise`] only.
+    pub fn narrow(&self, writes: &[Write], cells: &[Option<&[u8]>]) -> Vec<Write> {
+        let (vague, mut known): (Vec<_>, Vec<_>) =
+            writes.iter().cloned().partition(|write| write.extent == Extent::Everything);
+        let (Some(ids), Some(vague)) = (postgres::probed_relations(cells), vague.first()) else {
+            return writes.to_vec();
+        };
+        let tables = ids.into_iter().filter_map(|id| self.catalog.relation_by_id(RelationId(id)));
+        let tables: BTreeSet<_> = tables.map(|relation| relation.table).collect();
+        known.extend(tables.into_iter().map(|table| Write::whole(Extent::Table(table), vague.origin.clone())));
+        known
+    }
+}
+
+fn writes_to(table: TableId, writes: &[Write]) -> impl Iterator<Item = &Write> {
+    writes.iter().filter(move |write| write.extent.intersects(Extent::Table(table)))
+}
