@@ -1,0 +1,132 @@
+//! Sends one conversation to PostgreSQL at SERIALIZABLE and through the proxy, and compares every byte of the replies.
+
+use bytes::Buf;
+use tokio_postgres::Client;
+
+use crate::guarantee::postgres::SERIALIZABLE;
+use crate::support::wire::*;
+use crate::support::*;
+
+pub type Conversation = Vec<Vec<Message>>;
+
+const SETUP: &str = "
+    CREATE TABLE item (id int PRIMARY KEY, name text, amount numeric(8, 2) DEFAULT 0 CHECK (amount >= 0));
+    CREATE TABLE part (item int REFERENCES item DEFERRABLE INITIALLY DEFERRED, n int);
+    CREATE TABLE ticket (id serial, code int UNIQUE DEFERRABLE INITIALLY DEFERRED);
+    CREATE VIEW named AS SELECT id, name FROM item WHERE name IS NOT NULL;
+    CREATE FUNCTION shout(text text) RETURNS int LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE '%', text; RETURN 1; END $$;
+    CREATE PROCEDURE double_up(INOUT n int) LANGUAGE sql AS 'UPDATE item SET amount = amount * 2 RETURNING 2 * n';
+
+    CREATE TABLE dropbox (id int PRIMARY KEY, secret text);
+    GRANT INSERT, DELETE, UPDATE, SELECT (secret) ON dropbox TO by_trust;
+    CREATE TABLE diary (id int PRIMARY KEY, visible bool);
+    ALTER TABLE diary ENABLE ROW LEVEL SECURITY;
+    CREATE POLICY reading ON diary FOR SELECT USING (visible);
+    CREATE POLICY adding ON diary FOR INSERT WITH CHECK (true);
+    CREATE POLICY changing ON diary FOR UPDATE USING (true);
+    GRANT ALL ON diary TO by_trust;
+    CREATE TABLE inbox (id int PRIMARY KEY);
+    CREATE RULE divert AS ON INSERT TO inbox WHERE NEW.id > 9 DO INSTEAD INSERT INTO part VALUES (1, NEW.id);
+    CREATE TABLE event (id int, day int) PARTITION BY RANGE (day);
+    CREATE TABLE early PARTITION OF event FOR VALUES FROM (0) TO (10);
+    CREATE TABLE late PARTITION OF event DEFAULT";
+
+const TABLES: [&str; 7] = ["part", "item", "ticket", "dropbox", "diary", "inbox", "event"];
+
+const FILL: &str = "
+    DROP SCHEMA IF EXISTS scratch CASCADE;
+    SELECT setval('ticket_id_seq', 1);
+    INSERT INTO item VALUES (1, 'bolt', 1.50), (2, 'nut', 0.25), (3, NULL, 9);
+    INSERT INTO diary VALUES (1, true), (2, false)";
+
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    /// Each round waits for the answer to the one before.
+    InStep,
+    AllAtOnce,
+}
+
+pub struct Comparison {
+    db: Database,
+    admin: Client,
+    pub proxy: Proxy,
+}
+
+impl Comparison {
+    pub async fn new(flags: &[&str]) -> Self {
+        let db = Database::with(SETUP).await;
+        Self { admin: db.connect().await, proxy: Proxy::start(&db, flags).await, db }
+    }
+
+    /// Describes how the replies or the resulting tables differ, when `target` leads to the proxy.
+    pub async fn difference(&self, target: &Endpoint, conversation: &Conversation, pace: Pace) -> Option<String> {
+        let (direct, direct_tables) = self.play(&self.db, conversation, pace).await;
+        let (proxied, proxied_tables) = self.play(target, conversation, pace).await;
+        let (direct, proxied) = (comparable(direct), comparable(proxied));
+        let sent: String =
+            conversation.iter().map(|round| format!("  {:?}\n", &round[..round.len().min(20)])).collect();
+        let Some(at) = (0..direct.len().max(proxied.len())).find(|&at| direct.get(at) != proxied.get(at)) else {
+            let tables =
+                format!("{pace:?}\n{sent}direct tables: {direct_tables:?}\nproxy's tables: {proxied_tables:?}");
+            return (direct_tables != proxied_tables).then_some(tables);
+        };
+        let around = |replies: &[Message]| {
+            let shown = &replies[at.saturating_sub(30)..replies.len().min(at + 10)];
+            format!("{}\n  reply {at}: {:?}", transcript(shown), replies.get(at))
+        };
+        Some(format!("{pace:?}\n{sent}direct: {}\nproxy:  {}", around(&direct), around(&proxied)))
+    }
+
+    async fn play(
+        &self,
+        target: &Endpoint,
+        conversation: &Conversation,
+        pace: Pace,
+    ) -> (Vec<Message>, Vec<Vec<String>>) {
+        let for_each_table = |verb| TABLES.map(|table| format!("{verb} {table};")).concat();
+        self.admin.run(&(for_each_table("DELETE FROM") + FILL)).await;
+        let mut wire = Wire::connect(target, &[("options", SERIALIZABLE)]).await;
+        let mut replies = Vec::new();
+        match pace {
+            Pace::InStep => replies = wire.converse(conversation).await,
+            Pace::AllAtOnce => wire.send(&conversation.concat()).await,
+        }
+        wire.send(&[sync(), query("ROLLBACK"), query("SELECT 'the end'")]).await;
+        wire.receive_until(&mut replies, |reply| reply.summary() == "D the end").await;
+        let mut tables = self.admin.rows(&for_each_table("TABLE")).await;
+        tables.sort();
+        (replies, tables)
+    }
+}
+
+/// Removes what differs between two runs on the same server, and the differences that `docs/postgresql.md` lists.
+/// Nothing else may differ.
+fn comparable(replies: Vec<Message>) -> Vec<Message> {
+    replies.into_iter().map(without_identifiers).collect()
+}
+
+/// Process ids and the oids of new tables change from run to run.
+fn without_identifiers(mut reply: Message) -> Message {
+    match reply.tag {
+        b'A' => reply.body[..4].fill(0),
+        b'T' => {
+            let mut at = 2;
+            for _ in 0..reply.body.as_slice().get_u16() {
+                at += memchr::memchr(0, &reply.body[at..]).unwrap() + 1;
+                let from_a_table = reply.body[at..at + 4] != [0; 4];
+                reply.body[at..at + 4].fill(from_a_table.into());
+                at += 18;
+            }
+        }
+        _ => {}
+    }
+    reply
+}
+
+#[tokio::test]
+async fn a_difference_is_noticed() {
+    let comparison = Comparison::new(&[]).await;
+    let stranger = comparison.db.as_login(Login::Trust);
+    let difference = comparison.difference(&stranger, &vec![vec![query("SELECT current_user")]], Pace::InStep).await;
+    assert!(difference.unwrap().contains("D by_trust"));
+}

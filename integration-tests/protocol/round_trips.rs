@@ -1,0 +1,53 @@
+//! What the proxy adds travels with the client's own messages.
+
+use crate::support::wire::*;
+use crate::support::*;
+
+const READ: &str = "SELECT n FROM t WHERE id = 1";
+const WRITE: &str = "UPDATE t SET n = n + 1 WHERE id = 1";
+
+/// Asserts that `rounds` cost the backend `extra` round trips more than they cost the client.
+async fn assert_cost(mode: &str, scripts: &[(&[&str], u64)]) {
+    let db = Database::with("CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0)").await;
+    let backend = Forwarder::start(&db).await;
+    let proxy = Proxy::start(&backend, &["--mode", mode]).await;
+    let mut wire = Wire::connect(&proxy, &[("application_name", "counted")]).await;
+    let mut cases = Cases::default();
+    for &(script, extra) in scripts {
+        let mut prepared = Vec::new();
+        for sql in script {
+            wire.exchange(&[close_statement(sql), parse(sql, sql), sync()]).await;
+            prepared.push(vec![bind("", sql, &[]), execute(""), sync()]);
+        }
+        let simple = script.iter().map(|sql| vec![query(sql)]).collect();
+        for (style, rounds) in
+            [("simple", simple), ("unnamed", script.iter().map(|sql| synced(sql)).collect()), ("prepared", prepared)]
+        {
+            let check = async {
+                // The first time, the proxy may have to learn about the session.
+                wire.converse(&rounds).await;
+                let before = backend.round_trips_of("counted");
+                assert_eq!(errors(&wire.converse(&rounds).await), [""; 0]);
+                assert_eq!(backend.round_trips_of("counted") - before, script.len() as u64 + extra);
+            };
+            cases.run(&format!("{script:?}, {style}"), check).await;
+        }
+    }
+}
+
+in_every_mode!(transactions_and_autocommit_reads_cost_nothing_extra);
+async fn transactions_and_autocommit_reads_cost_nothing_extra(mode: &str) {
+    let scripts: [&[&str]; 5] = [
+        &[READ],
+        &["BEGIN", READ, WRITE, "COMMIT"],
+        &["BEGIN ISOLATION LEVEL READ COMMITTED", WRITE, "SAVEPOINT a", WRITE, "ROLLBACK TO a", "END"],
+        &["BEGIN READ ONLY", READ, READ, "COMMIT"],
+        &["BEGIN", WRITE, "ROLLBACK"],
+    ];
+    assert_cost(mode, &scripts.map(|script| (script, 0))).await;
+}
+
+#[tokio::test]
+async fn an_autocommit_write_costs_one_more_for_its_commit() {
+    assert_cost("precise", &[(&[WRITE], 1)]).await;
+}
