@@ -4,15 +4,8 @@ use super::record::{Dependency, Edge, Party, Record};
 
 /// The DETAIL of a client's error. Other clients' application names stay out of it.
 pub(super) fn for_client(record: &Record) -> String {
-    let name = |party: &Party| match party.transaction {
-        Some(id) if party.transaction == record.victim => format!("this transaction ({id})"),
-        Some(id) => format!("transaction {id}"),
-        None if record.victim.is_some() => "an older transaction".to_owned(),
-        None if party.statement.is_empty() => "a concurrent transaction".to_owned(),
-        None => "this transaction".to_owned(),
-    };
     let mut lines = vec![format!("Conflict {}: {}.", record.id, record.headline())];
-    lines.extend(record.story(name));
+    lines.extend(record.story("this transaction"));
     lines.join("\n")
 }
 
@@ -25,11 +18,21 @@ impl Record {
         }
     }
 
-    /// A sentence for each edge, followed by its statements.
-    pub fn story(&self, name: impl Fn(&Party) -> String) -> Vec<String> {
+    fn name(&self, party: &Party, victim: &str) -> String {
+        match party.transaction {
+            Some(id) if party.transaction == self.victim => format!("{victim} ({id})"),
+            Some(id) => format!("transaction {id}"),
+            None if self.victim.is_some() => "an older transaction".to_owned(),
+            None if party.statement.is_empty() => "a concurrent transaction".to_owned(),
+            None => victim.to_owned(),
+        }
+    }
+
+    /// A sentence for each edge, followed by its statements. `victim` is what to call the transaction that lost.
+    pub fn story(&self, victim: &str) -> Vec<String> {
         let mut lines = Vec::new();
         for edge in &self.edges {
-            let (from, to, data) = (name(&edge.from), name(&edge.to), edge.data());
+            let (from, to, data) = (self.name(&edge.from, victim), self.name(&edge.to, victim), edge.data());
             let (sentence, roles) = match edge.dependency {
                 Dependency::ReadWrite => {
                     (format!("{from} read {data} without seeing a write by {to}"), ["read", "write"])

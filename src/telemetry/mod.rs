@@ -13,6 +13,7 @@ mod logging;
 mod metrics;
 mod page;
 mod record;
+mod report;
 
 use std::path::Path;
 use std::sync::OnceLock;
@@ -31,6 +32,7 @@ pub use page::{Snapshot, Totals};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 pub use record::{Collision, Names, Record};
+pub use report::{Report, Selection, Skipped};
 
 use crate::certify::{Conflict, Mode, Reason, Workload};
 use crate::daemon::{Daemons, Rules};

@@ -111,6 +111,30 @@ fn the_log_survives_a_torn_line_and_rotation() {
 }
 
 #[test]
+fn a_report_counts_what_is_readable_and_finds_an_id() {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let telemetry = Telemetry::new(Mode::Observe, Some(log.path())).unwrap();
+    let inferred = Conflict { inferred: true, ..skew((5, "\u{1b}[2J"), (6, "B")) };
+    let conflicts = [skew((2, "UPDATE"), (1, "DELETE")), skew((3, "DELETE"), (4, "UPDATE")), inferred];
+    let [id, ..] = conflicts.map(|conflict| telemetry.conflict("db", &conflict, &Doctors).id);
+    telemetry.flush();
+    let lines = format!("\u{feff}{}\r\n{{\"version\":2}}\n{{\"torn", std::fs::read_to_string(&log).unwrap());
+    let report = |selection| {
+        let mut report = Report::new(selection);
+        let skipped = report.read(lines.as_bytes()).unwrap();
+        assert_eq!(skipped, Skipped { count: 2, first: Some((5, "its format, 2, needs a newer unskew".into())) });
+        report.snapshot().text(10)
+    };
+
+    let all = report(Selection::default());
+    assert!(all.contains("committed, seen on snapshots (2); committed, inferred for READ COMMITTED (1)"), "{all}");
+    assert!(all.contains("Applications: app1, app2, app3, app4") && all.contains(r"write: \u{1b}[2J"), "{all}");
+    let one = report(Selection { id: Some(id.clone()), since: None });
+    assert!(one.starts_with("Conflicts: 1,") && one.contains(&id), "{one}");
+    assert_eq!(report(Selection { id: None, since: Some(jiff::Timestamp::MAX) }), "No conflicts.\n");
+}
+
+#[test]
 fn statements_cannot_break_out_of_the_page() {
     let telemetry = telemetry();
     telemetry.conflict("db", &skew((2, "</script><img>{script}"), (1, "DELETE")), &Doctors);
