@@ -1,8 +1,97 @@
-//! `unskew run`.
+//! `unskew run`: serves clients until SIGTERM or SIGINT.
+
+use std::net::SocketAddr;
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::{BackendKind, Config, Flags};
+use crate::coordinator::Services;
+use crate::{postgres, telemetry};
+
+/// The SQL parser recurses, within limits that assume this much stack.
+const STACK_BYTES: usize = 8 << 20;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    flags: Flags,
+}
 
-pub fn main(_args: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("`unskew run` is not built yet")
+pub fn main(args: Args) -> anyhow::Result<ExitCode> {
+    let config = Config::load(args.flags)?;
+    telemetry::init_logging(config.log_format, &config.log_level)?;
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    allow_sockets(config.max_connections);
+    runtime(&config)?.block_on(serve(config))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn runtime(config: &Config) -> std::io::Result<Runtime> {
+    let mut builder = Builder::new_multi_thread();
+    if let Some(threads) = config.threads {
+        builder.worker_threads(threads.get());
+    }
+    builder.thread_stack_size(STACK_BYTES).enable_all().build()
+}
+
+/// Each client takes two file descriptors, and the usual soft limit is 1,024.
+fn allow_sockets(connections: usize) {
+    let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
+    if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_err() || hard < 2 * connections as u64 {
+        tracing::warn!(
+            limit = hard,
+            "the limit on open files may be too low for max-connections; raise it with ulimit -n"
+        );
+    }
+}
+
+async fn serve(config: Config) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    // SIGHUP reloads files. Without any, it must still not end the process.
+    let _hangup = signal(SignalKind::hangup())?;
+    let stop = async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+
+    let services = Services::new(config)?;
+    let config = &services.config;
+    let listener = listen(config.listen, "--listen")?;
+    let mut metrics = "off".to_owned();
+    if let Some(address) = config.metrics {
+        let listener = listen(address, "--metrics")?;
+        metrics = listener.local_addr()?.to_string();
+        tokio::spawn(telemetry::serve(listener, services.telemetry.clone()));
+    }
+    let listen = listener.local_addr()?;
+    let announce = || tracing::info!(%listen, %metrics, backend = %config.backend, mode = ?config.mode, "listening");
+    match config.backend.kind {
+        BackendKind::Postgres => {
+            let server = postgres::Server::start(services.clone(), listener).await?;
+            announce();
+            server.serve(stop).await;
+        }
+        BackendKind::Firebird => bail!("this build has no Firebird backend"),
+    }
+    services.telemetry.flush();
+    Ok(())
+}
+
+fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    bind().with_context(|| {
+        format!("cannot listen on {address}; stop what uses it, or choose another address with {flag}")
+    })
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::certify::{Certifier, Load, Outcome, Request, Tick, TxnId, Verdict, Window};
+use crate::certify::{Certifier, Load, Outcome, Request, Tick, TxnId, Verdict, Window, Workload};
 
 pub struct Arbiter {
     clock: AtomicU64,
@@ -33,7 +33,10 @@ struct Open {
 enum Seat {
     Inline(Box<dyn Certifier>),
     /// A slow certifier on a thread of its own. The queue is as long as three events for each open transaction.
-    Apart { events: mpsc::Sender<Event>, load: Arc<Mutex<Load>> },
+    Apart {
+        events: mpsc::Sender<Event>,
+        load: Arc<Mutex<Load>>,
+    },
 }
 
 enum Event {
@@ -57,7 +60,10 @@ impl Arbiter {
     }
 
     fn new(seat: Seat) -> Arc<Self> {
-        Arc::new(Self { clock: AtomicU64::new(1), state: Mutex::new(State { seat, next_id: 1, open: BTreeMap::new() }) })
+        Arc::new(Self {
+            clock: AtomicU64::new(1),
+            state: Mutex::new(State { seat, next_id: 1, open: BTreeMap::new() }),
+        })
     }
 
     fn now(&self) -> Tick {
@@ -75,7 +81,8 @@ impl Arbiter {
     pub fn begin_imported(self: &Arc<Self>) -> Option<Ticket> {
         let mut state = self.state.lock();
         let exported = state.open.values().filter_map(|open| open.exported);
-        let window = exported.reduce(|a, b| Window { opened: a.opened.min(b.opened), closed: a.closed.max(b.closed) })?;
+        let window =
+            exported.reduce(|a, b| Window { opened: a.opened.min(b.opened), closed: a.closed.max(b.closed) })?;
         Some(self.register(&mut state, window.opened, Some(window.closed)))
     }
 
@@ -124,10 +131,15 @@ impl Arbiter {
         }
     }
 
-    pub fn load(&self) -> Load {
+    /// The unfinished transactions other than this one.
+    pub fn others(&self, id: TxnId) -> Vec<TxnId> {
+        self.state.lock().open.keys().copied().filter(|other| *other != id).collect()
+    }
+
+    pub fn load(&self) -> (Load, Option<Workload>) {
         match &self.state.lock().seat {
-            Seat::Inline(certifier) => certifier.load(),
-            Seat::Apart { load, .. } => *load.lock(),
+            Seat::Inline(certifier) => (certifier.load(), certifier.workload()),
+            Seat::Apart { load, .. } => (*load.lock(), None),
         }
     }
 

@@ -40,9 +40,3 @@ impl Turns {
         Some(Turn { contention, _permit: permit })
     }
 }
-
-impl Default for Turns {
-    fn default() -> Self {
-        Self::new()
-    }
-}

@@ -1,9 +1,18 @@
-//! The PostgreSQL backend.
+//! The PostgreSQL backend: its wire protocol, login, the relay, and the loading of its catalog.
 
+mod authenticate;
 pub mod catalog;
 pub mod connect;
-pub mod encoding;
-pub mod peer;
+mod encoding;
+mod login;
+mod peer;
+mod proxy;
+mod scram;
+mod server;
+mod session;
 pub mod socket;
-pub mod tls;
+mod tls;
+mod watch;
 pub mod wire;
+
+pub use server::Server;

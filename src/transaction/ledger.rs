@@ -115,6 +115,10 @@ impl Ledger {
         &self.footprint.writes
     }
 
+    pub fn writes_everything(&self) -> bool {
+        self.new_keys.contains(&Extent::Everything)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.footprint.is_empty()
     }

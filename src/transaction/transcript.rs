@@ -62,6 +62,11 @@ impl Transcript {
         self.check_size();
     }
 
+    /// The requests are about to be counted again.
+    pub fn forget_requests(&mut self) {
+        self.request_bytes = 0;
+    }
+
     fn check_size(&mut self) {
         let bytes = self.request_bytes + self.released.len();
         if self.replayable && self.is_caught_up() && (bytes > Self::MAX_BYTES || !self.charge.set(bytes)) {
@@ -93,8 +98,8 @@ impl Transcript {
     }
 
     /// Withdraws what was held after the first `bytes`.
-    pub fn withdraw_after(&mut self, bytes: usize) {
-        self.held.truncate(bytes);
+    pub fn withdraw_after(&mut self, bytes: usize) -> BytesMut {
+        self.held.split_off(bytes.min(self.held.len()))
     }
 
     pub fn release(&mut self, out: &mut BytesMut) {

@@ -14,7 +14,6 @@ pub mod code {
     pub const INVALID_AUTHORIZATION: &str = "28000";
     pub const SERIALIZATION_FAILURE: &str = "40001";
     pub const DEADLOCK: &str = "40P01";
-    pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
     pub const TOO_MANY_CONNECTIONS: &str = "53300";
     pub const LOCK_NOT_AVAILABLE: &str = "55P03";
     pub const QUERY_CANCELED: &str = "57014";
@@ -31,6 +30,7 @@ impl Fields {
     pub const DETAIL: u8 = b'D';
     pub const HINT: u8 = b'H';
     pub const POSITION: u8 = b'P';
+    pub const CONTEXT: u8 = b'W';
     pub const ROUTINE: u8 = b'R';
     const SEVERITY: u8 = b'V';
     const CODE: u8 = b'C';
@@ -50,6 +50,10 @@ impl Fields {
     /// A statement that the proxy will not let through.
     pub fn unsupported(reason: &str) -> Self {
         Self::error(code::FEATURE_NOT_SUPPORTED, format!("unskew: {reason}"))
+    }
+
+    pub fn cancelled() -> Self {
+        Self::error(code::QUERY_CANCELED, "canceling statement due to user request")
     }
 
     fn new(severity: &str, code: &str, message: &str) -> Self {
@@ -72,6 +76,11 @@ impl Fields {
             Some(field) => field.1 = text,
             None => self.0.push((kind, text)),
         }
+        self
+    }
+
+    pub fn without(mut self, kind: u8) -> Self {
+        self.0.retain(|(each, _)| *each != kind);
         self
     }
 

@@ -1,0 +1,56 @@
+//! Runs each accepted connection as a task of its own, and keeps count of them.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+
+use super::Services;
+use crate::telemetry::ConnectionRefusal;
+
+pub struct Connections {
+    services: Arc<Services>,
+    sockets: Arc<Semaphore>,
+    capacity: usize,
+}
+
+impl Connections {
+    /// Sockets allowed beyond `max-connections`, for cancel requests and for telling a client that the proxy is full.
+    const SPARE: usize = 256;
+
+    pub fn new(services: &Arc<Services>) -> Self {
+        let capacity = services.config.max_connections + Self::SPARE;
+        Self { services: services.clone(), sockets: Arc::new(Semaphore::new(capacity)), capacity }
+    }
+
+    /// Takes the result of one `accept`. Past the limit, the connection is closed without a word.
+    pub async fn spawn(&self, accepted: io::Result<impl Future<Output = ()> + Send + 'static>) {
+        match (accepted, self.sockets.clone().try_acquire_owned()) {
+            (Ok(connection), Ok(permit)) => drop(tokio::spawn(async move {
+                connection.await;
+                drop(permit);
+            })),
+            (Ok(_), Err(_)) => self.services.telemetry.refused_connection(ConnectionRefusal::TooMany),
+            (Err(error), _) => {
+                // Most likely the process is out of file descriptors, which trying again at once would not mend.
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+
+    /// Waits until every connection has ended, or the drain timeout has passed.
+    pub async fn drained(&self) {
+        let open = || self.capacity - self.sockets.available_permits();
+        tracing::info!(connections = open(), "draining");
+        let emptied = async {
+            while open() > 0 {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        if tokio::time::timeout(self.services.config.drain_timeout, emptied).await.is_err() {
+            tracing::warn!(connections = open(), "the drain timed out; the backend rolls back what is still open");
+        }
+    }
+}

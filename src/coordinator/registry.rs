@@ -1,0 +1,187 @@
+//! The databases that the proxy serves, opened when a client first names one and closed when none is left.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::keeper::Keeper;
+use super::{Backend, Database, Member, Services, Signal, Signals};
+use crate::certify::{Load, Workload};
+use crate::telemetry::{Readiness, Vitals};
+
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error("another unskew serves this database, and this one stands by; connect to the other")]
+    Standby,
+    #[error("{0:#}")]
+    Backend(anyhow::Error),
+}
+
+pub struct Registry<B> {
+    pub backend: B,
+    services: Arc<Services>,
+    /// The database of the backend's URL. It stays open, and readiness is about it.
+    home: String,
+    open: Mutex<HashMap<String, Arc<Database>>>,
+    /// Lets one task at a time open a database. Only names that a backend has accepted a login for get here.
+    opening: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
+    /// The counters of closed databases, since metrics must not fall.
+    retired: Mutex<Vitals>,
+}
+
+impl<B: Backend> Registry<B> {
+    const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
+    /// Opens the home database, or finds another proxy there. It fails if the backend cannot be used at all.
+    pub async fn start(backend: B, services: Arc<Services>, home: String) -> anyhow::Result<Arc<Self>> {
+        let (open, opening, retired) = Default::default();
+        let registry = Arc::new(Self { backend, services, home, open, opening, retired });
+        if let Err(JoinError::Backend(error)) = registry.check_home().await {
+            return Err(error);
+        }
+        registry.check_rules()?;
+        let weak = Arc::downgrade(&registry);
+        registry
+            .services
+            .telemetry
+            .on_scrape(move || weak.upgrade().map(|registry| registry.vitals()).unwrap_or_default());
+        let resident = registry.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(Self::RETRY_INTERVAL).await;
+                resident.check_home().await.ok();
+            }
+        });
+        Ok(registry)
+    }
+
+    /// Rules that do not fit at the start are a mistake, and would only get every write of their table refused.
+    fn check_rules(&self) -> anyhow::Result<()> {
+        let daemons = self.open.lock().get(&self.home).and_then(|database| database.schema.latest().daemons.clone());
+        match (daemons.as_ref().and_then(|daemons| daemons.faults().first()), &self.services.config.rules) {
+            (Some(fault), Some(path)) => anyhow::bail!("{}", fault.clone().in_file(path)),
+            _ => Ok(()),
+        }
+    }
+
+    async fn check_home(self: &Arc<Self>) -> Result<(), JoinError> {
+        let opened = self.open(&self.home).await;
+        let readiness = match &opened {
+            Ok(()) => Readiness::Ready,
+            Err(JoinError::Standby) => Readiness::Standby,
+            Err(JoinError::Backend(_)) => Readiness::BackendUnreachable,
+        };
+        let (telemetry, database) = (&self.services.telemetry, &self.home);
+        match (telemetry.readiness(), &opened) {
+            (Readiness::Draining, _) => return opened,
+            (Readiness::Starting, Ok(()) | Err(JoinError::Backend(_))) => {}
+            (before, _) if before == readiness => {}
+            (_, Ok(())) => tracing::info!(?database, "ready: this proxy now serves the database"),
+            (_, Err(error)) => tracing::warn!(?database, error = ?error.to_string(), "not ready"),
+        }
+        telemetry.set_readiness(readiness);
+        opened
+    }
+
+    /// Admits a session to a database, opening it if need be.
+    pub async fn join(self: &Arc<Self>, name: &str, signals: &Arc<Signals>) -> Result<Member, JoinError> {
+        if self.services.telemetry.readiness() == Readiness::Standby {
+            return Err(JoinError::Standby);
+        }
+        loop {
+            if let Some(database) = self.open.lock().get(name) {
+                let member = database.admit(signals);
+                if self.services.telemetry.readiness() == Readiness::Draining {
+                    signals.raise(Signal::Drain);
+                }
+                return Ok(member);
+            }
+            self.open(name).await?;
+        }
+    }
+
+    async fn open(self: &Arc<Self>, name: &str) -> Result<(), JoinError> {
+        let gate = self.opening.lock().entry(name.to_owned()).or_default().clone();
+        let _opening = gate.lock().await;
+        if self.open.lock().contains_key(name) {
+            return Ok(());
+        }
+        let tenure = self.services.needs_fence().then(|| rand::random_range(16..i32::MAX));
+        let watch = self.backend.watch(name, tenure).await.map_err(JoinError::Backend)?.ok_or(JoinError::Standby)?;
+        let keeper = Keeper::start(name, &self.services, tenure, watch).await.map_err(JoinError::Backend)?;
+        self.open.lock().insert(name.to_owned(), keeper.database.clone());
+        tokio::spawn(self.clone().keep(keeper));
+        Ok(())
+    }
+
+    async fn keep(self: Arc<Self>, mut keeper: Keeper<B::Watch>) {
+        let database = keeper.database.clone();
+        loop {
+            let worked = keeper.work(database.name == self.home).await;
+            if let Err(error) = &worked {
+                // Without a fence nothing was lost with the connection, so the sessions need not end.
+                if database.tenure.is_none()
+                    && let Ok(Some(watch)) = self.backend.watch(&database.name, None).await
+                {
+                    keeper.watch = watch;
+                    continue;
+                }
+                let (database, error) = (&database.name, format!("{error:#}"));
+                tracing::warn!(
+                    ?database,
+                    ?error,
+                    "lost the proxy's own connection, and with it the fence; closing the sessions"
+                );
+            }
+            // Sessions are admitted under this lock, so none can slip in between the test and the removal.
+            let mut open = self.open.lock();
+            if worked.is_err() || database.is_unused() {
+                open.remove(&database.name);
+                break;
+            }
+        }
+        database.close();
+        self.services.telemetry.database_closed(&database.name);
+        if let Some(arbiter) = &database.arbiter {
+            let (load, workload) = arbiter.load();
+            add_counters(&mut self.retired.lock(), load, workload);
+        }
+        self.opening.lock().retain(|_, gate| Arc::strong_count(gate) > 1);
+    }
+
+    /// Asks every session to end once it is between transactions.
+    pub fn drain(&self) {
+        self.services.telemetry.set_readiness(Readiness::Draining);
+        self.open.lock().values().for_each(|database| database.signal(Signal::Drain));
+    }
+
+    fn vitals(&self) -> Vitals {
+        let mut vitals = Vitals {
+            memory_bytes: self.services.budget.used_bytes(),
+            memory_budget_bytes: self.services.config.memory_budget_bytes,
+            ..*self.retired.lock()
+        };
+        let arbiters: Vec<_> = self.open.lock().values().filter_map(|database| database.arbiter.clone()).collect();
+        for arbiter in arbiters {
+            let (load, workload) = arbiter.load();
+            add_counters(&mut vitals, load, workload);
+            vitals.active_transactions += load.active;
+            vitals.retained_transactions += load.retained;
+
+            vitals.memory_bytes += load.bytes;
+            vitals.oldest_transaction =
+                vitals.oldest_transaction.max(arbiter.oldest().map(|began| began.elapsed()).unwrap_or_default());
+        }
+        vitals
+    }
+}
+
+fn add_counters(vitals: &mut Vitals, load: Load, workload: Option<Workload>) {
+    vitals.summarised_transactions += load.summarised;
+    if let Some(workload) = workload {
+        *vitals.workload.get_or_insert_default() += workload;
+    }
+}

@@ -1,0 +1,34 @@
+//! What the connections of one listener share.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dashmap::DashMap;
+use tokio::sync::Semaphore;
+
+use super::connect::Dialer;
+use super::tls::ServerTls;
+use super::watch::Postgres;
+use crate::coordinator::{Registry, Services, Signals};
+
+pub struct Proxy {
+    pub services: Arc<Services>,
+    pub registry: Arc<Registry<Postgres>>,
+    pub tls: Option<ServerTls>,
+    /// One permit for each client that may be logged in.
+    pub seats: Arc<Semaphore>,
+    /// Sessions by the backend's key data, which clients get unchanged.
+    pub cancel_keys: DashMap<Bytes, Arc<Signals>>,
+}
+
+impl Proxy {
+    /// Fails if the backend cannot be reached or the certificate cannot be read.
+    pub async fn start(services: Arc<Services>) -> anyhow::Result<Arc<Self>> {
+        let config = &services.config;
+        let tls = config.tls.clone().map(ServerTls::load).transpose()?;
+        let postgres = Postgres::new(Dialer::new(config.backend.clone())?, config.fence_timeout);
+        let registry = Registry::start(postgres, services.clone(), config.backend.database.clone()).await?;
+        let seats = Arc::new(Semaphore::new(config.max_connections));
+        Ok(Arc::new(Self { services, registry, tls, seats, cancel_keys: DashMap::new() }))
+    }
+}

@@ -1,0 +1,169 @@
+//! Accepts connections, and takes each through login to its session.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::login::{self, Caller, Rejection};
+use super::proxy::Proxy;
+use super::session::Session;
+use super::socket::Socket;
+use super::wire::code;
+use super::wire::startup::Opening;
+use crate::coordinator::{Connections, Services};
+use crate::telemetry::ConnectionRefusal;
+
+const CERTIFICATE_POLL: Duration = Duration::from_secs(1);
+
+/// A proxy in front of PostgreSQL, connected to its backend and ready to accept.
+pub struct Server {
+    proxy: Arc<Proxy>,
+    tcp: TcpListener,
+    unix: Option<SocketFile>,
+}
+
+impl Server {
+    pub async fn start(services: Arc<Services>, tcp: TcpListener) -> anyhow::Result<Self> {
+        let unix = match &services.config.socket_dir {
+            Some(directory) => Some(SocketFile::bind(directory, tcp.local_addr()?.port()).await?),
+            None => None,
+        };
+        Ok(Self { proxy: Proxy::start(services).await?, tcp, unix })
+    }
+
+    /// Serves until `stop`, and then until open transactions have ended or the drain timeout has passed.
+    pub async fn serve(self, stop: impl Future<Output = ()>) {
+        let connections = Connections::new(&self.proxy.services);
+        let accepting = async {
+            loop {
+                let socket = tokio::select! {
+                    accepted = self.tcp.accept() => accepted.and_then(|(stream, _)| Socket::tcp(stream)),
+                    accepted = SocketFile::accept(self.unix.as_ref()) => accepted.map(Socket::Unix),
+                };
+                connections.spawn(socket.map(|socket| connection(self.proxy.clone(), socket))).await;
+            }
+        };
+        let draining = async {
+            stop.await;
+            self.proxy.registry.drain();
+            connections.drained().await;
+        };
+        // Accepting goes on while draining: a cancel request needs a new connection, and a client deserves a reason.
+        tokio::select! {
+            () = accepting => {}
+            () = reload_certificate(&self.proxy) => {}
+            () = draining => {}
+        }
+    }
+}
+
+async fn reload_certificate(proxy: &Proxy) {
+    let Some(tls) = &proxy.tls else { return std::future::pending().await };
+    let mut last_error = None;
+    loop {
+        tokio::time::sleep(CERTIFICATE_POLL).await;
+        let reloaded = tls.reload().map_err(|error| format!("{error:#}"));
+        match &reloaded {
+            Ok(true) => tracing::info!("certificate reloaded"),
+            Err(error) if last_error.as_ref() != Some(error) => {
+                tracing::warn!(?error, "the old certificate stays in use")
+            }
+            _ => {}
+        }
+        last_error = reloaded.err();
+    }
+}
+
+async fn connection(proxy: Arc<Proxy>, socket: Socket) {
+    // The login needs far more memory than the session, so it is boxed and freed.
+    if let Some(session) = Box::pin(log_in(&proxy, socket)).await {
+        let _open = proxy.services.telemetry.connection();
+        session.run().await;
+    }
+}
+
+async fn log_in(proxy: &Arc<Proxy>, socket: Socket) -> Option<Box<Session>> {
+    let (telemetry, patience) = (&proxy.services.telemetry, proxy.services.config.login_timeout);
+    let deadline = Instant::now() + patience;
+    let Caller { mut peer, opening, identity } = match timeout_at(deadline, login::greet(proxy, socket)).await {
+        Ok(Ok(caller)) => caller,
+        Ok(Err(error)) => {
+            tracing::debug!(%error, "a connection ended before its startup packet");
+            if error.kind() == std::io::ErrorKind::InvalidData {
+                telemetry.refused_connection(ConnectionRefusal::Tls);
+            }
+            return None;
+        }
+        Err(_) => {
+            telemetry.refused_connection(ConnectionRefusal::LoginTimeout);
+            return None;
+        }
+    };
+    let rejection = match opening {
+        Ok(Opening::Startup(startup)) => {
+            match timeout_at(deadline, login::admit(proxy, &mut peer, identity.as_deref(), startup)).await {
+                Ok(Ok(admission)) => return Some(Session::new(proxy.clone(), peer, admission)),
+                Ok(Err(rejection)) => rejection,
+                Err(_) => {
+                    let message = format!("the login took more than {patience:?} (--login-timeout)");
+                    Rejection::new(ConnectionRefusal::LoginTimeout, code::QUERY_CANCELED, message)
+                }
+            }
+        }
+        Ok(Opening::Cancel(key)) => {
+            if let Ok(Err(error)) = timeout_at(deadline, login::cancel(proxy, key)).await {
+                tracing::warn!(error = ?format!("{error:#}"), "cannot pass on a cancel request");
+            }
+            return None;
+        }
+        Ok(Opening::TlsRequest | Opening::GssRequest) => return None,
+        Err(rejection) => rejection,
+    };
+    rejection.why.into_iter().for_each(|why| telemetry.refused_connection(why));
+    timeout(patience, peer.send(&rejection.error?)).await.ok();
+    None
+}
+
+/// A Unix socket under the name that libpq looks for, removed on drop.
+struct SocketFile {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl SocketFile {
+    async fn bind(directory: &Path, port: u16) -> anyhow::Result<Self> {
+        use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+
+        let path = directory.join(format!(".s.PGSQL.{port}"));
+        if UnixStream::connect(&path).await.is_ok() {
+            bail!("{} is in use; choose another port with --listen, or another --socket-dir", path.display());
+        }
+        let bind = || {
+            if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
+                std::fs::remove_file(&path)?;
+            }
+            let listener = UnixListener::bind(&path)?;
+            // As with the server's own socket, the directory decides who may connect.
+            std::fs::set_permissions(&path, PermissionsExt::from_mode(0o777)).map(|()| listener)
+        };
+        let listener = bind().with_context(|| format!("cannot listen on {}; check --socket-dir", path.display()))?;
+        Ok(Self { listener, path })
+    }
+
+    async fn accept(file: Option<&Self>) -> std::io::Result<UnixStream> {
+        match file {
+            Some(file) => Ok(file.listener.accept().await?.0),
+            None => std::future::pending().await,
+        }
+    }
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        std::fs::remove_file(&self.path).ok();
+    }
+}

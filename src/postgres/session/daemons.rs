@@ -1,0 +1,114 @@
+//! Runs a transaction's identity writes, just before its commit.
+
+use std::sync::Arc;
+
+use super::commit::{Verdict, Veto};
+use super::{Flow, Session};
+use crate::coordinator::{Abort, Contention, Version};
+use crate::daemon::{Daemons, IdentityWrite, Refusal};
+use crate::footprint::Footprint;
+use crate::postgres::wire::backend::{self, Cells};
+use crate::postgres::wire::{Fields, Frame, code};
+use crate::sql::analysis::{Arguments, Ending, Execution, Source};
+use crate::telemetry::{AbortReason, Collision};
+
+impl From<Refusal> for Veto {
+    fn from(refusal: Refusal) -> Self {
+        Fields::error(refusal.sqlstate(), format!("unskew: {refusal}")).with(Fields::HINT, refusal.hint()).into()
+    }
+}
+
+fn cells(row: Option<&Frame>) -> Flow<Cells<'_>> {
+    Ok(row.map(backend::cells).transpose()?.unwrap_or_default())
+}
+
+impl Session {
+    /// A transaction that straddles a reload obeys both the old rules and the new: its rival may have had either.
+    pub(super) async fn raise_daemons(&mut self, first: &Arc<Version>, last: &Arc<Version>) -> Verdict {
+        let Some(daemons) = last.daemons_for_rules_of(first) else {
+            let detail =
+                "The catalog is not loaded, so the daemons that guard this write are unknown. See the proxy's log.";
+            return Ok(Err(Abort::new(AbortReason::Other, detail).into()));
+        };
+        let mut raised = Vec::new();
+        for daemons in daemons {
+            match self.identity_writes(&daemons).await? {
+                Ok(writes) => {
+                    raised.extend(writes.into_iter().filter(|write| !raised.contains(write)).collect::<Vec<_>>())
+                }
+                Err(veto) => return Ok(Err(veto)),
+            }
+        }
+        for write in &raised {
+            if let Err(veto) = self.write_identity(write).await? {
+                return Ok(Err(veto));
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    async fn identity_writes(&mut self, daemons: &Daemons) -> Verdict<Vec<IdentityWrite>> {
+        let Some(probe) = daemons.probe(self.open.transaction.ledger.writes()) else {
+            return Ok(daemons.raise(self.open.transaction.ledger.writes()).map_err(Veto::from));
+        };
+        Ok(match self.ask_before_commit(probe, &[]).await? {
+            Ok(row) => {
+                let writes = daemons.narrow(self.open.transaction.ledger.writes(), &cells(row.as_ref())?);
+                daemons.raise(&writes).map_err(Veto::from)
+            }
+            Err(error) => Err(error.into()),
+        })
+    }
+
+    async fn ask_before_commit(&mut self, sql: &str, parameters: &[String]) -> Flow<Result<Option<Frame>, Fields>> {
+        self.drain().await?;
+        if self.batch.failed || self.link.simple_only && !parameters.is_empty() {
+            return Ok(Err(Fields::unsupported("a replication connection cannot write a table that a daemon guards")));
+        }
+        self.ask(sql, parameters).await
+    }
+
+    async fn write_identity(&mut self, write: &IdentityWrite) -> Verdict {
+        let row = match self.ask_before_commit(&write.sql, &write.parameters).await? {
+            Ok(row) => row,
+            Err(error) => return Ok(Err(self.veto_of(write, error))),
+        };
+        match write.judge(&cells(row.as_ref())?) {
+            Ok(rows) => self.proxy.services.telemetry.identity_writes(&write.daemon, rows),
+            Err(refusal) => return Ok(Err(refusal.into())),
+        }
+        // The write changes no value, but the triggers that it fires may.
+        if let Some(update) = &write.fires_like {
+            let planned = self.plan(Arc::new(Source::new(update.as_bytes(), Default::default()))).await;
+            let mut footprint = Footprint::default();
+            let execution = Execution::new(planned.plan.clone(), &planned.source, Arguments::Unknown, true);
+            execution.finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
+            self.open.transaction.ledger.record(footprint);
+            self.open.transaction.expect(planned.plan.effects);
+        }
+        Ok(Ok(()))
+    }
+
+    fn veto_of(&self, write: &IdentityWrite, error: Fields) -> Veto {
+        if ![code::LOCK_NOT_AVAILABLE, code::SERIALIZATION_FAILURE, code::DEADLOCK].contains(&error.code()) {
+            let context = format!("identity write of daemon {:?} on {}", write.daemon, write.table);
+            return error.without(Fields::POSITION).with(Fields::CONTEXT, context).into();
+        }
+        let collision = Collision {
+            reason: AbortReason::Daemon,
+            database: &self.database.name,
+            application: &self.context.application,
+            statement: &write.origin,
+            table: Some(&write.table),
+            daemon: Some(&write.daemon),
+        };
+        let detail = self.proxy.services.telemetry.collision(&collision).detail;
+        Abort {
+            table: Some(write.table.clone()),
+            daemon: Some(write.daemon.to_string()),
+            contention: Contention::over((&write.table, &write.parameters)),
+            ..Abort::new(AbortReason::Daemon, detail)
+        }
+        .into()
+    }
+}

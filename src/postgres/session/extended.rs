@@ -1,0 +1,296 @@
+//! The extended query protocol.
+
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+
+use super::link::{Acknowledgement, Block, Step};
+use super::names::{Entry, Portal, Prepared};
+use super::rewrite::{Edit, Hidden, Rewrite};
+use super::statement::Run;
+use super::transaction::Tracking;
+use super::{Flow, Session};
+use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
+use crate::postgres::wire::{Fields, Frame};
+use crate::sql::analysis::{Returning, Source};
+use crate::sql::control::{Command, Data, Statement, split};
+
+/// No portal has this name, so executing it fails the transaction as a refused statement must.
+const REFUSED: &[u8] = b"unskew refuses this statement";
+
+impl Session {
+    fn forward(&mut self, frame: &Frame) {
+        self.backend.output.extend_from_slice(frame.as_bytes());
+        self.link.sent_extended();
+    }
+
+    pub(super) async fn on_parse(&mut self, parse: Parse<'_>) -> Flow {
+        let mut prepared = self.read_statement(&parse);
+        // A backslash or a multibyte character may be read differently after a SET earlier in this batch.
+        let delicate = self.context.stale && (parse.text.contains(&b'\\') || !parse.text.is_ascii());
+        if prepared.source.is_some() || delicate && prepared.statement.command.may_take_snapshot() {
+            self.refresh_for_statement().await?;
+            if self.batch.failed {
+                return Ok(());
+            }
+            if prepared.lexing != self.context.lexing || delicate {
+                prepared = self.read_statement(&parse);
+            }
+        }
+        let entry = Entry::plain(Arc::new(prepared));
+        let planned = match (&entry.prepared.statement.command, entry.source()) {
+            (Command::Data(_), Some(source)) => Some(self.plan(source).await),
+            _ => None,
+        };
+        let returning = planned.as_ref().and_then(|planned| planned.plan.returning.as_ref());
+        let entry = self.rewritten(entry, returning);
+        self.install(parse.name, entry, false);
+        Ok(())
+    }
+
+    fn read_statement(&self, parse: &Parse) -> Prepared {
+        let (masked, lexing) = (self.context.encoding.masked(parse.text), self.context.lexing);
+        let mut statements = split(&masked, lexing);
+        let inert = |command| Statement { span: 0..0, command, level_clauses: Vec::new() };
+        let statement = match statements.len() {
+            0 => inert(Command::Show { isolation: false }),
+            1 => statements.remove(0),
+            // The backend will reject it, unless we have misread it.
+            _ => inert(Command::Unsupported("cannot tell where this statement ends")),
+        };
+        let analysed = matches!(statement.command, Command::Data(_) | Command::Execute(_));
+        Prepared {
+            source: analysed.then(|| Arc::new(Source::new(&masked[statement.span.clone()], lexing))),
+            text: Bytes::copy_from_slice(parse.text),
+            lexing,
+            statement,
+            prepare: None,
+            declared_types: parse.types.clone(),
+            types: OnceLock::new(),
+        }
+    }
+
+    fn edits(&self, statement: &Statement, returning: Option<&Returning>) -> Vec<Edit> {
+        let levels = Edit::levels(statement, self.proxy.services.policy, self.open.level);
+        levels.chain(returning.map(|returning| Edit::insert(statement.span.end, &returning.suffix))).collect()
+    }
+
+    fn rewritten(&self, entry: Entry, returning: Option<&Returning>) -> Entry {
+        let (edits, original) = (self.edits(&entry.prepared.statement, returning), entry.prepared.text.clone());
+        let rewrite = (!edits.is_empty()).then(|| Arc::new(Rewrite { span: 0..original.len(), original, edits }));
+        Entry { rewrite, hidden: returning.into(), installed: true, ..entry }
+    }
+
+    /// Sends the Parse of a statement.
+    pub(super) fn install(&mut self, name: &[u8], entry: Entry, own: bool) {
+        let command = &entry.prepared.statement.command;
+        if command.may_take_snapshot() {
+            self.open_snapshot();
+        }
+        let proves_snapshot = *command == Command::Data(Data::Query);
+        let rewritten = entry.rewrite.as_ref().map(|rewrite| rewrite.text());
+        let text = rewritten.as_deref().unwrap_or(&entry.prepared.text);
+        frontend::put_parse(&mut self.backend.output, name, text, entry.prepared.types());
+        self.link.sent_extended();
+        let step =
+            Step::Acknowledged(Acknowledgement { changes_statements: true, proves_snapshot, ..Default::default() });
+        match own {
+            true => self.link.expect_own(step),
+            false => self.link.expect(step, entry.rewrite.clone()),
+        }
+        self.names.statements.propose(name, Some(entry));
+    }
+
+    /// Sends a Close of our own, and records `remains` under the name.
+    pub(super) fn uninstall(&mut self, name: &[u8], remains: Option<Entry>) {
+        frontend::put_close(&mut self.backend.output, Object::Statement(name));
+        self.link.sent_extended();
+        self.link.expect_own(Step::Acknowledged(Acknowledgement { changes_statements: true, ..Default::default() }));
+        self.names.statements.propose(name, remains.map(|entry| Entry { installed: false, ..entry }));
+    }
+
+    /// Prepares a statement again if what we appended to it no longer fits, as after a change of role or of columns.
+    /// Also says whether the backend's form is now the wanted one.
+    fn reconcile(&mut self, name: &[u8], entry: Entry, returning: Option<&Returning>) -> (Entry, bool) {
+        let prepared = &entry.prepared;
+        let installed = entry.rewrite.as_ref().map_or(&[][..], |rewrite| &rewrite.edits);
+        let fits = match (installed, returning) {
+            _ if !prepared.statement.level_clauses.is_empty() => installed == self.edits(&prepared.statement, None),
+            ([edit], Some(returning)) => edit.text == returning.suffix,
+            (edits, returning) => edits.is_empty() && returning.is_none(),
+        };
+        if fits && entry.installed {
+            return (entry, true);
+        }
+        // Under other lexical settings, the same bytes could be another statement.
+        let reads_alike = prepared.lexing == self.context.lexing && (prepared.lexing.utf8 || prepared.text.is_ascii())
+            || prepared.text.is_ascii() && !prepared.text.contains(&b'\\');
+        if prepared.prepare.is_some() || self.link.block == Block::Failed || !reads_alike {
+            return (entry, false);
+        }
+        self.uninstall(name, Some(entry.clone()));
+        let entry = self.rewritten(entry, returning);
+        self.install(name, entry.clone(), true);
+        (entry, true)
+    }
+
+    pub(super) async fn on_bind(&mut self, frame: &Frame, mut bind: Bind<'_>) -> Flow {
+        let lookup = |session: &Self| {
+            session.names.statements.get(bind.statement).cloned().unwrap_or_else(|| Entry::plain(Prepared::unknown()))
+        };
+        let mut entry = lookup(self);
+        if entry.prepared.source.is_some() {
+            // A probe can show that the name no longer holds what we thought.
+            let probes = self.context.stale;
+            self.refresh_for_statement().await?;
+            self.await_safe_snapshot().await?;
+            if self.batch.failed {
+                return Ok(());
+            }
+            if probes {
+                entry = lookup(self);
+            }
+        }
+        let command = entry.prepared.statement.command.clone();
+        let planned = match (&command, entry.source()) {
+            (Command::Data(_), Some(source)) => Some(self.plan(source).await),
+            _ => None,
+        };
+        let commits = planned.as_ref().is_some_and(|planned| planned.plan.effects.commits)
+            || command == Command::Data(Data::Stepwise);
+        let mut portal = Portal { entry, bind: frame.clone(), planned, imaged: false, alone: false };
+        if commits && self.link.is_autocommit() && self.open.started.is_none() {
+            let run = self.portal_run(&portal);
+            portal.alone = Box::pin(self.go_alone(run)).await?;
+            if self.batch.failed {
+                return Ok(());
+            }
+        }
+        let returning = portal.planned.as_ref().and_then(|planned| planned.plan.returning.as_ref());
+        let (entry, fits) = self.reconcile(bind.statement, portal.entry.clone(), returning);
+        (portal.imaged, portal.entry) = (fits && returning.is_some(), entry);
+
+        if command.may_take_snapshot() || !bind.values.is_empty() {
+            self.open_snapshot();
+        }
+        let hidden = self.hidden_of(&portal.entry);
+        // One format code covers the added columns too, but a list must name each. For no columns, any list is valid.
+        if hidden.columns > 0 && bind.result_formats.len() > 1 {
+            let visible = if hidden.sole { 0 } else { bind.result_formats.len() };
+            bind.result_formats.truncate(visible);
+            bind.result_formats.resize(visible + hidden.columns, 0);
+            bind.put(&mut self.backend.output);
+            self.link.sent_extended();
+        } else {
+            self.forward(frame);
+        }
+        let reads = (portal.planned.is_some() && !bind.portal.is_empty()).then(|| self.bound_run(&portal));
+        let proves_snapshot = command == Command::Data(Data::Query);
+        let acknowledgement = Acknowledgement { changes_portals: true, proves_snapshot, reads, ..Default::default() };
+        self.link.expect(Step::Acknowledged(acknowledgement), portal.entry.rewrite.clone());
+        self.names.portals.propose(bind.portal, Some(Arc::new(portal)));
+        Ok(())
+    }
+
+    /// The hidden columns of a statement's result, which for an EXECUTE are those of what it runs.
+    fn hidden_of(&self, entry: &Entry) -> Hidden {
+        self.resolve(&entry.prepared.statement.command).entry().unwrap_or(entry).hidden
+    }
+
+    pub(super) fn on_describe(&mut self, frame: &Frame, object: Object) {
+        let entry = match object {
+            Object::Statement(name) => self.names.statements.get(name),
+            Object::Portal(name) => self.names.portals.get(name).map(|portal| &portal.entry),
+        };
+        let hidden = entry.map(|entry| self.hidden_of(entry)).unwrap_or_default();
+        if let Object::Statement(_) = object {
+            self.link.expect(Step::ParameterTypes(entry.map(|entry| entry.prepared.clone())), None);
+        }
+        self.link.expect(Step::Description(hidden), None);
+        self.forward(frame);
+    }
+
+    pub(super) fn on_close(&mut self, frame: &Frame, object: Object) {
+        let mut acknowledgement = Acknowledgement::default();
+        match object {
+            Object::Statement(name) => {
+                self.names.statements.propose(name, None);
+                acknowledgement.changes_statements = true;
+            }
+            Object::Portal(name) => {
+                self.names.portals.propose(name, None);
+                acknowledgement.changes_portals = true;
+            }
+        }
+        self.link.expect(Step::Acknowledged(acknowledgement), None);
+        self.forward(frame);
+    }
+
+    pub(super) async fn on_execute(&mut self, frame: &Frame, name: &[u8], row_limit: u32) -> Flow {
+        let portal = self.names.portals.get(name).cloned();
+        let alone = portal.as_ref().is_some_and(|portal| portal.alone);
+        let Some(mut run) = self.execute_run(name, portal.as_deref()).await? else { return Ok(()) };
+        if self.open.tracking == Tracking::Alone && !alone && matches!(run.command, Command::Data(_)) {
+            run.command = Command::Unsupported("execute a routine that commits right after binding it");
+        }
+        // In autocommit, a routine could commit what we have not certified. In a block it cannot.
+        if run.command == Command::Data(Data::Routine) && !alone && self.link.is_autocommit() {
+            self.wrap();
+        }
+        if self.link.wrapped && run.command.ends_transaction() {
+            self.outbox.push(Self::no_transaction_warning().frame().as_bytes());
+        }
+        self.anticipate(&mut run);
+
+        let command = run.command.clone();
+        let block = self.link.block;
+        match &run.refusal {
+            Some(_) => frontend::put_execute(&mut self.backend.output, REFUSED),
+            // A limit that the client's write would ignore would suspend ours, and cost it its tag.
+            None if run.hidden.sole && row_limit != 0 => frontend::put_execute(&mut self.backend.output, name),
+            None => self.backend.output.extend_from_slice(frame.as_bytes()),
+        }
+        self.link.sent_extended();
+        self.link.block = if command.ends_transaction() { block } else { self.link.block };
+        self.link.expect(Step::Result(run), portal.and_then(|portal| portal.entry.rewrite.clone()));
+
+        // After these, the next message must find the session's state exact. A Sync does not mind.
+        let settles = command.ends_transaction()
+            || matches!(command, Command::Maintenance | Command::DiscardAll | Command::FinishPrepared { .. });
+        if alone || command == Command::Data(Data::Copy) || settles && !self.inbox.sync_is_next(&self.client.input) {
+            self.drain().await?;
+        }
+        if alone {
+            Box::pin(self.finish_alone()).await?;
+        }
+        Ok(())
+    }
+
+    /// The run of a portal. `None` if the batch failed on the way, as when a COMMIT is refused.
+    async fn execute_run(&mut self, name: &[u8], portal: Option<&Portal>) -> Flow<Option<Box<Run>>> {
+        // An unknown portal is a cursor that SQL declared, or an error.
+        let Some(portal) = portal else { return Ok(Some(Run::new(Command::Fetch(name.into())))) };
+        if portal.planned.is_some() {
+            return Ok(Some(self.portal_run(portal)));
+        }
+        let prepared = &portal.entry.prepared;
+        let target = self.resolve(&prepared.statement.command);
+        if target.command(&prepared.statement.command).commits() && !self.clear_explicit_commit().await? {
+            return Ok(None);
+        }
+        let masked = self.context.encoding.masked(&prepared.text);
+        Ok(Some(Box::pin(self.indirect_run(&prepared.statement, prepared.source.as_deref(), &masked)).await))
+    }
+
+    pub(super) fn on_flush(&mut self) {
+        // A Sync will deliver the same replies, and lets them be held until the commit.
+        if !self.inbox.sync_is_next(&self.client.input) {
+            self.send_flush();
+            self.link.expect_own(Step::Release);
+        }
+    }
+
+    pub(super) fn no_transaction_warning() -> Fields {
+        Fields::warning(crate::postgres::wire::code::NO_ACTIVE_TRANSACTION, "there is no transaction in progress")
+    }
+}

@@ -1,0 +1,205 @@
+//! The session's prepared statements and portals, as the backend has them.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::rewrite::{Hidden, Rewrite};
+use crate::postgres::wire::Frame;
+use crate::sql::analysis::Source;
+use crate::sql::control::{Command, Data, Statement};
+use crate::sql::lexer::{Lexing, MAX_NAME_BYTES};
+use crate::transaction::Planned;
+
+pub type Key = SmallVec<[u8; 24]>;
+
+/// The backend tells names apart by their first bytes only.
+fn significant(name: &[u8]) -> &[u8] {
+    &name[..name.len().min(MAX_NAME_BYTES)]
+}
+
+/// A statement as the client prepared it.
+pub struct Prepared {
+    pub text: Bytes,
+    pub lexing: Lexing,
+    pub statement: Statement,
+    /// Set for the commands that need one: data statements and EXECUTE.
+    pub source: Option<Arc<Source>>,
+    /// The PREPARE that made it, if SQL did. Such a statement is never rewritten.
+    pub prepare: Option<Arc<Source>>,
+    pub declared_types: Vec<u32>,
+    /// From the backend, if the client asked it to describe the statement.
+    pub types: OnceLock<Vec<u32>>,
+}
+
+impl Prepared {
+    /// Stands for a name that we do not know. Dynamic SQL may have prepared it, and then it is a query or a write.
+    pub fn unknown() -> Arc<Self> {
+        let (text, lexing) = (Bytes::from_static(b"EXECUTE unknown"), Lexing::default());
+        let source = Arc::new(Source::new(&text, lexing));
+        let statement =
+            Statement { span: 0..text.len(), command: Command::Data(Data::Other), level_clauses: Vec::new() };
+        let (prepare, types) = (Some(source.clone()), OnceLock::new());
+        Arc::new(Self { text, lexing, statement, source: Some(source), prepare, declared_types: Vec::new(), types })
+    }
+
+    pub fn types(&self) -> &[u32] {
+        self.types.get().unwrap_or(&self.declared_types)
+    }
+}
+
+/// A prepared statement, and the form in which the backend has it.
+#[derive(Clone)]
+pub struct Entry {
+    pub prepared: Arc<Prepared>,
+    pub rewrite: Option<Arc<Rewrite>>,
+    pub hidden: Hidden,
+    /// False after we closed it and could not prepare it again.
+    pub installed: bool,
+    /// The time zone or date style has changed since its literals were read.
+    pub outlived_settings: bool,
+}
+
+impl Entry {
+    pub fn plain(prepared: Arc<Prepared>) -> Self {
+        Self { prepared, rewrite: None, hidden: Hidden::default(), installed: true, outlived_settings: false }
+    }
+
+    pub fn source(&self) -> Option<Arc<Source>> {
+        let mut source = self.prepared.source.clone()?;
+        if self.outlived_settings {
+            Arc::make_mut(&mut source); //OUTLIVE
+        }
+        Some(source)
+    }
+}
+
+pub struct Portal {
+    pub entry: Entry,
+    pub bind: Frame,
+    /// Made at Bind, when the backend plans too.
+    pub planned: Option<Planned>,
+    /// The hidden columns are the ones that the plan asks for.
+    pub imaged: bool,
+    /// It holds a routine that was certified to run alone.
+    pub alone: bool,
+}
+
+enum Change<T> {
+    Set(Key, Option<T>),
+    /// Removes every name but the empty one.
+    Clear,
+}
+
+/// A map whose changes are visible at once, but count only when the backend confirms them.
+pub struct Table<T> {
+    confirmed: HashMap<Key, T>,
+    pending: VecDeque<Change<T>>,
+}
+
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self { confirmed: HashMap::default(), pending: VecDeque::new() }
+    }
+}
+
+impl<T> Table<T> {
+    pub fn get(&self, name: &[u8]) -> Option<&T> {
+        let name = significant(name);
+        for change in self.pending.iter().rev() {
+            match change {
+                Change::Set(key, value) if **key == *name => return value.as_ref(),
+                Change::Clear if !name.is_empty() => return None,
+                _ => {}
+            }
+        }
+        self.confirmed.get(name)
+    }
+
+    pub fn propose(&mut self, name: &[u8], value: Option<T>) {
+        self.pending.push_back(Change::Set(significant(name).into(), value));
+    }
+
+    pub fn propose_clear(&mut self) {
+        self.pending.push_back(Change::Clear);
+    }
+
+    /// Makes the oldest pending change count. Returns the name that it set, and what that held before.
+    fn confirm(&mut self) -> Option<(Key, Option<T>)> {
+        match self.pending.pop_front()? {
+            Change::Set(key, Some(value)) => Some((key.clone(), self.confirmed.insert(key, value))),
+            Change::Set(key, None) => self.confirmed.remove_entry(&key).map(|(key, old)| (key, Some(old))),
+            Change::Clear => {
+                self.confirmed.retain(|key, _| key.is_empty());
+                None
+            }
+        }
+    }
+}
+
+/// What some statement names held at one moment.
+pub type Checkpoint = HashMap<Key, Option<Entry>>;
+
+#[derive(Default)]
+pub struct Names {
+    pub statements: Table<Entry>,
+    pub portals: Table<Arc<Portal>>,
+    /// What the statements that this transaction has changed were at its start. A rollback does not restore them.
+    before: Checkpoint,
+}
+
+impl Names {
+    pub fn confirm_statement(&mut self, journalling: bool) {
+        if let Some((key, old)) = self.statements.confirm().filter(|_| journalling) {
+            self.before.entry(key).or_insert(old);
+        }
+    }
+
+    pub fn confirm_portal(&mut self) {
+        self.portals.confirm();
+    }
+
+    /// After an error, the backend skips whatever was pending.
+    pub fn cancel_pending(&mut self) {
+        self.statements.pending.clear();
+        self.portals.pending.clear();
+    }
+
+    /// A Query destroys the unnamed statement and portal. Nothing may be pending.
+    pub fn drop_unnamed(&mut self, journalling: bool) {
+        if self.statements.confirmed.contains_key(&[][..]) {
+            self.statements.propose(b"", None);
+            self.confirm_statement(journalling);
+        }
+        self.portals.confirmed.remove(&[][..]);
+    }
+
+    pub fn drop_portals(&mut self) {
+        self.portals.confirmed.clear();
+    }
+
+    pub fn forget(&mut self, name: &[u8]) {
+        self.statements.confirmed.remove(name);
+    }
+
+    pub fn outlive_settings(&mut self) {
+        self.statements.confirmed.values_mut().for_each(|entry| entry.outlived_settings = true);
+    }
+
+    pub fn start_journal(&mut self) {
+        self.before.clear();
+    }
+
+    /// The changed names, as they were when the transaction started.
+    pub fn at_start(&self) -> Checkpoint {
+        self.before.clone()
+    }
+
+    /// The changed names, as they are now.
+    pub fn now(&self) -> Checkpoint {
+        self.before.keys().map(|key| (key.clone(), self.statements.confirmed.get(key).cloned())).collect()
+    }
+}

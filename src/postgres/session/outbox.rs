@@ -1,0 +1,110 @@
+//! Replies on their way to the client. They are held for as long as the client cannot be waiting for them, so that a
+//! failed commit or a retry can still take them back.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+
+use crate::postgres::peer::Peer;
+use crate::transaction::{Budget, Transcript};
+
+pub struct Outbox {
+    pub transcript: Transcript,
+    /// Notifications and parameter changes. They belong to no transaction, so they are neither replayed nor withdrawn.
+    asides: BytesMut,
+    /// Where the latest statement's result starts among the held bytes, and where its tag starts and ends.
+    result_start: Option<usize>,
+    last_result: Option<[usize; 3]>,
+}
+
+/// How much of the last statement's result a failed commit takes back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Withdraw {
+    /// As PostgreSQL does after a simple query.
+    Tag,
+    /// Some drivers miss an error that follows a result.
+    Result,
+}
+
+impl Outbox {
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        Self { transcript: Transcript::new(budget), asides: BytesMut::new(), result_start: None, last_result: None }
+    }
+
+    pub fn push(&mut self, reply: &[u8]) {
+        self.transcript.push(reply);
+    }
+
+    /// Adds a part of a statement's result. A large result is let out as it comes, so that it streams.
+    pub fn push_result(&mut self, reply: &[u8], out: &mut BytesMut) {
+        if self.transcript.held_bytes() >= Peer::BACKLOG_BYTES {
+            self.release(out);
+        }
+        self.result_start.get_or_insert(self.transcript.held_bytes());
+        self.transcript.push(reply);
+    }
+
+    /// Adds the message that ends a statement's result.
+    pub fn push_tag(&mut self, reply: &[u8], out: &mut BytesMut) {
+        self.push_result(&[], out);
+        let tag_start = self.transcript.held_bytes();
+        self.transcript.push(reply);
+        self.last_result = self.result_start.take().map(|start| [start, tag_start, self.transcript.held_bytes()]);
+    }
+
+    /// Does nothing if another reply has followed the result, since the client must learn of that one.
+    pub fn withdraw(&mut self, how_much: Withdraw) {
+        if let Some([start, tag_start, end]) = self.last_result.take()
+            && end == self.transcript.held_bytes()
+        {
+            self.transcript.withdraw_after(if how_much == Withdraw::Tag { tag_start } else { start });
+        }
+    }
+
+    /// Lifts the last tag out, lets `reply` in before it, and puts it back.
+    pub fn push_before_tag(&mut self, reply: &[u8]) {
+        match self.last_result {
+            Some([start, tag_start, end]) if end == self.transcript.held_bytes() && tag_start < end => {
+                let tag = self.transcript.withdraw_after(tag_start);
+                self.transcript.push(reply);
+                self.transcript.push(&tag);
+                self.last_result = Some([start, tag_start + reply.len(), end + reply.len()]);
+            }
+            _ => self.push(reply),
+        }
+    }
+
+    pub fn push_aside(&mut self, message: &[u8], out: &mut BytesMut) {
+        self.asides.extend_from_slice(message);
+        if self.asides.len() >= Peer::BACKLOG_BYTES {
+            self.release_asides(out);
+        }
+    }
+
+    pub fn release_asides(&mut self, out: &mut BytesMut) {
+        if !self.asides.is_empty() {
+            out.extend_from_slice(&std::mem::take(&mut self.asides));
+        }
+    }
+
+    pub fn release(&mut self, out: &mut BytesMut) {
+        (self.result_start, self.last_result) = (None, None);
+        self.transcript.release(out);
+    }
+
+    /// Ends a batch. As in PostgreSQL, the asides come just before its ReadyForQuery.
+    pub fn release_with_ready(&mut self, ready: &[u8], out: &mut BytesMut) {
+        if !self.asides.is_empty() && self.transcript.is_caught_up() {
+            self.release(out);
+            self.release_asides(out);
+        }
+        self.transcript.push(ready);
+        self.release(out);
+    }
+
+    /// Begins another attempt, and returns what the last one had not released.
+    pub fn rewind(&mut self) -> BytesMut {
+        (self.result_start, self.last_result) = (None, None);
+        self.transcript.rewind()
+    }
+}

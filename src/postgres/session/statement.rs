@@ -1,0 +1,404 @@
+//! One run of one statement, in either protocol: what it means before it is sent, and what its end changes.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::link::Block;
+use super::names::{Entry, Portal, Prepared};
+use super::rewrite::Hidden;
+use super::transaction::{End, Tracking};
+use super::{Flow, Interrupt, Session};
+use crate::footprint::{Footprint, Origin};
+use crate::postgres::wire::frontend::Bind;
+use crate::postgres::wire::{Fields, backend, code};
+use crate::sql::analysis::{Arguments, Effects, Ending, Execution, Parameter, Source};
+use crate::sql::control::{Command, Data, Modes, Setting, Statement};
+use crate::transaction::{Planned, Policy};
+
+/// A statement prepared by the protocol can itself be an EXECUTE.
+const MAX_EXECUTE_DEPTH: usize = 8;
+
+pub struct Run {
+    pub command: Command,
+    execution: Option<(Execution, Origin)>,
+    pub hidden: Hidden,
+    /// The hidden columns are the ones that the execution asked for.
+    pub imaged: bool,
+    /// The proxy refuses the statement: the backend is sent something that fails, and the client this error.
+    pub refusal: Option<Fields>,
+    /// It is the client's BEGIN in a block that we opened, so the backend's warning is not the client's business.
+    pub adopts_block: bool,
+    pub may_commit: bool,
+    exports_snapshot: bool,
+    changes_statements: bool,
+}
+
+impl Run {
+    pub fn new(command: Command) -> Box<Self> {
+        Box::new(Self {
+            command,
+            execution: None,
+            hidden: Hidden::default(),
+            imaged: false,
+            refusal: None,
+            adopts_block: false,
+            may_commit: false,
+            exports_snapshot: false,
+            changes_statements: false,
+        })
+    }
+
+    pub fn row(&mut self, hidden_cells: &[Option<&[u8]>]) {
+        if let Some((execution, _)) = self.execution.as_mut().filter(|_| self.imaged) {
+            execution.row(hidden_cells);
+        }
+    }
+
+    pub fn copy_data(&mut self, data: &[u8]) {
+        if let Some((execution, _)) = &mut self.execution {
+            execution.copy_data(data);
+        }
+    }
+
+    pub fn finish(&mut self, ending: Ending) -> Option<(Footprint, Origin)> {
+        let (execution, origin) = self.execution.take()?;
+        let mut footprint = Footprint::default();
+        execution.finish(ending, &mut footprint);
+        Some((footprint, origin))
+    }
+}
+
+/// What a command comes to once EXECUTE and FETCH are followed to what they run.
+pub enum Target {
+    Itself,
+    Statement { entry: Entry, direct: bool },
+    Portal(Arc<Portal>),
+}
+
+impl Target {
+    pub fn command<'a>(&'a self, itself: &'a Command) -> &'a Command {
+        self.entry().map_or(itself, |entry| &entry.prepared.statement.command)
+    }
+
+    pub fn entry(&self) -> Option<&Entry> {
+        match self {
+            Self::Itself => None,
+            Self::Statement { entry, .. } => Some(entry),
+            Self::Portal(portal) => Some(&portal.entry),
+        }
+    }
+}
+
+impl Session {
+    pub(super) fn resolve(&self, command: &Command) -> Target {
+        let mut target = Target::Itself;
+        for depth in 0..MAX_EXECUTE_DEPTH {
+            target = match target.command(command) {
+                Command::Execute(name) => {
+                    let entry =
+                        self.names.statements.get(name).cloned().unwrap_or_else(|| Entry::plain(Prepared::unknown()));
+                    Target::Statement { entry, direct: depth == 0 }
+                }
+                // A cursor that SQL declared had its whole footprint recorded then.
+                Command::Fetch(name) => match self.names.portals.get(name) {
+                    Some(portal) if !portal.entry.prepared.statement.command.ends_transaction() => {
+                        Target::Portal(portal.clone())
+                    }
+                    _ => break,
+                },
+                _ => break,
+            };
+        }
+        target
+    }
+
+    /// Builds the run of a statement that is not a data statement itself, though it may execute one.
+    /// `source` is the statement's own, and `text` gives the masked text that its span refers to.
+    pub(super) async fn indirect_run(
+        &mut self,
+        statement: &Statement,
+        source: Option<&Source>,
+        text: &[u8],
+    ) -> Box<Run> {
+        let mut run = match self.resolve(&statement.command) {
+            Target::Itself => {
+                let mut run = Run::new(statement.command.clone());
+                if let Command::Prepare { name, body } = &statement.command {
+                    self.propose_prepared(name, &text[statement.span.clone()], *body);
+                    run.changes_statements = true;
+                }
+                run
+            }
+            Target::Portal(portal) => self.portal_run(&portal),
+            Target::Statement { entry, direct } => {
+                let mut run = Run::new(entry.prepared.statement.command.clone());
+                match (&run.command, entry.source()) {
+                    (Command::Data(_), Some(body)) => {
+                        let planned = self.plan(body).await;
+                        let prepare = entry.prepared.prepare.as_deref();
+                        // Types that the protocol declared are not in any text, so the arguments cannot be read.
+                        let readable = direct && (prepare.is_some() || entry.prepared.declared_types.is_empty());
+                        let execute = source.filter(|_| readable);
+                        let arguments =
+                            execute.map_or(Arguments::Unknown, |execute| Arguments::Execute { execute, prepare });
+                        self.start_execution(&mut run, &planned, arguments);
+                    }
+                    (Command::Prepare { .. }, _) => {
+                        run.command = Command::Unsupported("EXECUTE of a PREPARE; run the PREPARE itself")
+                    }
+                    _ => {}
+                }
+                run.hidden = entry.hidden;
+                run
+            }
+        };
+        if matches!(run.command, Command::Execute(_)) {
+            run.command = Command::Unsupported("EXECUTE is nested too deeply; execute the innermost statement");
+        }
+        run
+    }
+
+    fn propose_prepared(&mut self, name: &[u8], text: &[u8], body: usize) {
+        let lexing = self.context.lexing;
+        let source = |text| Some(Arc::new(Source::new(text, lexing)));
+        let statement = Statement { span: 0..0, command: Command::Data(Data::Query), level_clauses: Vec::new() };
+        let prepared = Prepared {
+            text: Bytes::new(),
+            lexing,
+            statement,
+            source: source(&text[body.min(text.len())..]),
+            prepare: source(text),
+            declared_types: Vec::new(),
+            types: OnceLock::new(),
+        };
+        self.names.statements.propose(name, Some(Entry::plain(Arc::new(prepared))));
+    }
+
+    /// Builds the run of a portal that holds a data statement.
+    pub(super) fn portal_run(&mut self, portal: &Portal) -> Box<Run> {
+        let mut run = self.bound_run(portal);
+        if let Some(planned) = &portal.planned {
+            self.note_plan(&mut run, planned);
+        }
+        run
+    }
+
+    /// As above, but with no effect on the transaction.
+    pub(super) fn bound_run(&self, portal: &Portal) -> Box<Run> {
+        let prepared = &portal.entry.prepared;
+        let mut run = Run::new(prepared.statement.command.clone());
+        (run.hidden, run.imaged) = (portal.entry.hidden, portal.imaged);
+        if let (Some(planned), Ok(bind)) = (&portal.planned, Bind::parse(&portal.bind)) {
+            let parameter = |(at, bytes): (usize, &_)| Parameter {
+                type_id: prepared.types().get(at).copied().unwrap_or(0),
+                binary: bind.is_binary(at),
+                bytes: *bytes,
+            };
+            let parameters: SmallVec<[_; 8]> = bind.values.iter().enumerate().map(parameter).collect();
+            // The types in the text of a PREPARE are not ours to read, and the backend casts to them.
+            let typed = prepared.prepare.is_none() || prepared.types.get().is_some();
+            self.attach(&mut run, planned, if typed { Arguments::Bound(&parameters) } else { Arguments::Unknown });
+        }
+        run
+    }
+
+    pub(super) fn start_execution(&mut self, run: &mut Run, planned: &Planned, arguments: Arguments) {
+        self.attach(run, planned, arguments);
+        self.note_plan(run, planned);
+    }
+
+    fn attach(&self, run: &mut Run, planned: &Planned, arguments: Arguments) {
+        let execution = Execution::new(planned.plan.clone(), &planned.source, arguments, self.context.lexing.utf8);
+        run.execution = Some((execution, planned.plan.origin.clone()));
+    }
+
+    fn note_plan(&mut self, run: &mut Run, planned: &Planned) {
+        let effects = planned.plan.effects;
+        self.database.count_fallbacks(&planned.plan);
+        self.open.transaction.expect(effects);
+        self.open.started.get_or_insert_with(Instant::now);
+        if effects.changes_session || effects.irreversible {
+            self.doubt_session(true);
+            self.context.doubts_statements |= effects.changes_schema;
+        }
+        self.context.holds_cursors |= effects.changes_schema && effects.irreversible;
+        run.may_commit = effects.commits || run.command == Command::Data(Data::Stepwise);
+        run.exports_snapshot = !self.link.is_autocommit()
+            && planned.plan.origin.as_str().to_ascii_lowercase().contains("pg_export_snapshot");
+    }
+
+    fn doubt_session(&mut self, level_too: bool) {
+        (self.context.stale, self.open.changed_session) = (true, true);
+        self.open.unverified |= level_too;
+    }
+
+    /// Moves the session's state past a run that is about to be sent, as if it will succeed, or refuses the run.
+    pub(super) fn anticipate(&mut self, run: &mut Run) {
+        if let Some(refusal) = self.refusal_of(&run.command) {
+            run.refusal = Some(refusal);
+            return;
+        }
+        if run.command.may_take_snapshot() {
+            self.open_snapshot();
+        }
+        let irreversible = Effects { irreversible: true, ..Effects::default() };
+        match &run.command {
+            Command::Begin(modes) => {
+                run.adopts_block = std::mem::take(&mut self.link.wrapped);
+                if self.link.block != Block::Failed {
+                    self.link.block = Block::Explicit;
+                }
+                self.set_access(*modes);
+            }
+            Command::SetTransaction { modes, .. } => self.set_access(*modes),
+            Command::RollbackTo(_) => {
+                if self.link.block == Block::Failed {
+                    self.link.block = Block::Explicit;
+                }
+                self.context.stale |= self.open.changed_session;
+            }
+            Command::Commit { chain } | Command::Rollback { chain } => {
+                self.link.block = if *chain { Block::Explicit } else { Block::Idle };
+            }
+            Command::PrepareTransaction(name) => (self.link.block, self.open.preparing) = (Block::Idle, name.clone()),
+            Command::FinishPrepared { id: Some(name), .. } if self.database.prepared_changes_schema(name) => {
+                self.open.schema_change = Some(self.database.schema.announce());
+            }
+            Command::Set(setting) => {
+                self.open.side_effects = true;
+                if *setting != Setting::Other {
+                    self.doubt_session(*setting == Setting::Unknown);
+                }
+            }
+            Command::Prepare { name, .. } => {
+                self.note_prepare(name);
+                self.open.transaction.expect(irreversible);
+            }
+            Command::Deallocate(name) => {
+                match name {
+                    Some(name) => self.names.statements.propose(name, None),
+                    None => self.names.statements.propose_clear(),
+                }
+                run.changes_statements = true;
+                self.open.transaction.expect(irreversible);
+            }
+            Command::DiscardAll => {
+                self.names.statements.propose_clear();
+                run.changes_statements = true;
+                self.doubt_session(false);
+                self.open.transaction.expect(irreversible);
+            }
+            Command::Data(Data::HeldCursor) => {
+                (self.context.holds_cursors, self.open.side_effects, self.open.declared_held_cursor) =
+                    (true, true, true);
+            }
+            // A rollback does not move a held cursor back, or reopen it.
+            Command::Fetch(_) | Command::Inert { takes_snapshot: true } if self.context.holds_cursors => {
+                self.open.side_effects = true;
+                self.open.transaction.expect(irreversible);
+            }
+            Command::Inert { .. } => self.open.side_effects = true,
+            Command::Maintenance | Command::Replication => self.open.transaction.expect(irreversible),
+            _ => {}
+        }
+    }
+
+    /// The refusal that a command meets in the transaction as it stands. A successful import begins the transaction.
+    fn refusal_of(&mut self, command: &Command) -> Option<Fields> {
+        match command {
+            Command::Unsupported(reason) => Some(Fields::unsupported(reason)),
+            Command::Data(_) => self.open.doom.clone(),
+            Command::PrepareTransaction(None) => {
+                Some(Fields::unsupported("write the transaction's identifier as a plain ASCII string"))
+            }
+            Command::ImportSnapshot if self.open.tracking == Tracking::Unopened && !self.is_exempt() => {
+                self.open.ticket = self.database.begin_imported();
+                if self.open.ticket.is_some() {
+                    self.open.tracking = Tracking::Tracked;
+                }
+                let needed = self.database.tenure.is_some() && self.proxy.services.policy != Policy::Observe;
+                (needed && self.open.ticket.is_none() && self.open.is_protected()).then(|| {
+                    Fields::unsupported("the snapshot to import must come from pg_export_snapshot() in a transaction that is open through this proxy")
+                })
+            }
+            _ => None,
+        }
+    }
+
+    /// Only what is declared before the snapshot holds for the whole transaction.
+    fn set_access(&mut self, modes: Modes) {
+        if self.open.tracking == Tracking::Unopened {
+            self.open.read_only = modes.read_only.unwrap_or(self.open.read_only);
+            self.open.deferrable = modes.deferrable.unwrap_or(self.open.deferrable);
+        }
+    }
+
+    /// A run has ended well, with this command tag or, if it was suspended or empty, with none.
+    pub(super) fn complete(&mut self, mut run: Run, tag: Option<&[u8]>) -> Flow {
+        let ending = Ending::Completed { rows: tag.and_then(backend::row_count), imaged: run.imaged && tag.is_some() };
+        if let Some((footprint, _)) = run.finish(ending) {
+            self.open.transaction.ledger.record(footprint);
+        }
+        if run.changes_statements {
+            self.names.confirm_statement(self.outbox.transcript.is_replayable());
+        }
+        let first = !std::mem::replace(&mut self.open.executed, true);
+        let ledger = &mut self.open.transaction.ledger;
+        match run.command {
+            Command::Begin(modes) | Command::SetTransaction { modes, .. } => {
+                self.open.level = modes.level.unwrap_or(self.open.level)
+            }
+            Command::Savepoint(name) => ledger.savepoint(name),
+            Command::Release(name) => ledger.release(&name),
+            Command::RollbackTo(name) => {
+                ledger.roll_back_to(&name);
+                self.open.abort.take_if(|_| self.open.doom.is_none());
+            }
+            Command::Commit { chain } | Command::Rollback { chain } => self.note_end(tag, chain)?,
+            Command::PrepareTransaction(_) => self.note_end(tag, false)?,
+            Command::FinishPrepared { id, commit } => {
+                match id.and_then(|name| self.database.resolve_prepared(&name)) {
+                    Some(ticket) if !commit => ticket.abort(),
+                    _ => {}
+                }
+                self.note_own_commit(first);
+            }
+            Command::Maintenance => {
+                drop(self.database.schema.announce());
+                self.note_own_commit(first);
+            }
+            Command::DiscardAll => {
+                if self.context.has_temporary_schema() {
+                    drop(self.database.schema.announce());
+                }
+                self.note_own_commit(first);
+            }
+            _ if run.exports_snapshot => self.open.ticket.iter_mut().for_each(|ticket| ticket.export()),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A statement such as VACUUM commits if it is the first of its transaction, and what follows gets a new snapshot.
+    fn note_own_commit(&mut self, first: bool) {
+        if let Some(ticket) = self.open.ticket.as_mut().filter(|_| first && self.link.is_autocommit()) {
+            ticket.reopen_snapshot();
+            self.open.executed = false;
+        }
+    }
+
+    fn note_end(&mut self, tag: Option<&[u8]>, chain: bool) -> Flow {
+        let end = match tag {
+            Some(b"COMMIT") => End::Committed,
+            Some(b"PREPARE TRANSACTION") => End::Prepared,
+            // Outside a block, PREPARE TRANSACTION commits and says ROLLBACK. The ticket presumes as much.
+            Some(b"ROLLBACK") => End::RolledBack,
+            _ => return Err(Interrupt::fatal(code::PROTOCOL_VIOLATION, "lost track of the transaction's end")),
+        };
+        self.end_transaction(end, chain);
+        Ok(())
+    }
+}

@@ -1,0 +1,184 @@
+//! The open transaction, from the session's side: how it starts, and what its end sets right.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Session;
+use super::link::Block;
+use crate::certify::Mode;
+use crate::coordinator::{Abort, InDoubt, SchemaChange, Ticket, Version};
+use crate::postgres::wire::Fields;
+use crate::sql::control::Level;
+use crate::telemetry::{AbortReason, Visibility};
+use crate::transaction::{Budget, Policy, Transaction};
+
+pub struct Open {
+    pub transaction: Transaction,
+    policy: Policy,
+    /// The level that the client asked for.
+    pub level: Level,
+    pub read_only: bool,
+    pub deferrable: bool,
+    pub tracking: Tracking,
+    pub ticket: Option<Ticket>,
+    /// The catalog and the rules at its first statement.
+    pub version: Option<Arc<Version>>,
+    /// The catalog did not come in time.
+    pub lacks_catalog: bool,
+    /// When its first data statement was sent.
+    pub started: Option<Instant>,
+    /// A statement has been executed, so the next is not the first.
+    pub executed: bool,
+    /// It did something beside reading that a commit makes last, such as SET or LISTEN.
+    pub side_effects: bool,
+    /// It changed settings, which a rollback or the end of a SET LOCAL changes again.
+    pub changed_session: bool,
+    /// It ran something that may have changed its isolation level or released its share of the fence.
+    pub unverified: bool,
+    /// It declared a cursor WITH HOLD, whose query runs during the commit.
+    pub declared_held_cursor: bool,
+    /// It has had its verdict, so a failure from here on leaves no block open.
+    pub ending: bool,
+    /// The error that its next data statement, or its commit, gets.
+    pub doom: Option<Fields>,
+    /// Why it failed, while that may still be mended by ROLLBACK TO.
+    pub abort: Option<Abort>,
+    pub schema_change: Option<SchemaChange>,
+    /// The name in a PREPARE TRANSACTION that is on its way.
+    pub preparing: Option<Arc<str>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tracking {
+    /// Nothing has been sent that could take the snapshot.
+    Unopened,
+    Tracked,
+    /// It is declared read-only, and needs no verdict so long as it stays so.
+    Exempt,
+    /// It is a routine that commits by itself, certified before it started.
+    Alone,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Committed,
+    Prepared,
+    RolledBack,
+}
+
+impl Open {
+    pub fn new(budget: &Arc<Budget>, policy: Policy) -> Self {
+        Self {
+            transaction: Transaction::new(budget),
+            policy,
+            level: Level::RepeatableRead,
+            read_only: false,
+            deferrable: false,
+            tracking: Tracking::Unopened,
+            ticket: None,
+            version: None,
+            lacks_catalog: false,
+            started: None,
+            executed: false,
+            side_effects: false,
+            changed_session: false,
+            unverified: false,
+            declared_held_cursor: false,
+            ending: false,
+            doom: None,
+            abort: None,
+            schema_change: None,
+            preparing: None,
+        }
+    }
+
+    pub fn is_protected(&self) -> bool {
+        self.policy.protects(self.level)
+    }
+
+    /// Whether the verdict must come before the backend commits. If the transaction only read, nothing is lost by
+    /// letting the backend commit first and withholding the reply, which saves a round trip.
+    pub fn must_hold(&self) -> bool {
+        let effects = self.transaction.effects;
+        self.started.is_some()
+            && self.tracking != Tracking::Alone
+            && (effects.writes || self.side_effects || self.unverified)
+    }
+
+    pub fn snapshot_taken(&mut self) {
+        if let Some(ticket) = &mut self.ticket {
+            ticket.snapshot_taken();
+        }
+    }
+}
+
+impl Session {
+    /// Call before sending anything that may take the snapshot.
+    pub(super) fn open_snapshot(&mut self) {
+        if self.open.tracking != Tracking::Unopened {
+            return;
+        }
+        if self.is_exempt() {
+            self.open.tracking = Tracking::Exempt;
+        } else {
+            (self.open.tracking, self.open.ticket) = (Tracking::Tracked, self.database.begin());
+        }
+    }
+
+    pub(super) fn is_exempt(&self) -> bool {
+        self.open.read_only && self.proxy.services.config.mode == Mode::Validate
+    }
+
+    /// The backend's transaction is over. With `chain`, the next one has begun with the same modes.
+    pub(super) fn end_transaction(&mut self, end: End, chain: bool) {
+        let mut ended = self.replace_transaction();
+        if chain {
+            (self.open.level, self.open.read_only, self.open.deferrable) =
+                (ended.level, ended.read_only, ended.deferrable);
+        }
+        self.link.wrapped = false;
+        self.link.block = if chain { Block::Explicit } else { Block::Idle };
+
+        let telemetry = &self.proxy.services.telemetry;
+        match (end, ended.started, &ended.abort) {
+            (End::Committed | End::Prepared, Some(_), _) => telemetry.commit(ended.transaction.effects.writes),
+            (End::RolledBack, _, Some(abort)) if ended.started.is_some() || abort.reason != AbortReason::Other => {
+                telemetry.abort(abort.reason, Visibility::Visible, abort.table.as_deref(), abort.daemon.as_deref());
+            }
+            _ => {}
+        }
+        if let Some(started) = self.retries.first_started().or(ended.started) {
+            telemetry.transaction_latency(started.elapsed());
+        }
+        if ended.transaction.ledger.was_widened() {
+            telemetry.widened();
+        }
+        let changes_schema = ended.transaction.effects.changes_schema;
+        if end == End::Prepared {
+            let (ticket, prepared, since) = (ended.ticket.take(), ended.preparing.take(), Instant::now());
+            self.database.leave_in_doubt(InDoubt {
+                ticket,
+                since,
+                session: None,
+                prepared,
+                changes_schema,
+                schema_change: None,
+            });
+        } else if changes_schema && ended.tracking == Tracking::Alone {
+            drop(self.database.schema.announce());
+        }
+        // The rivals must be able to see the outcome before the next retry gets its turn.
+        drop(ended);
+        self.end_journal();
+    }
+
+    /// Starts a blank transaction in place of the open one, which is returned.
+    pub(super) fn replace_transaction(&mut self) -> Open {
+        let services = &self.proxy.services;
+        let ended = std::mem::replace(&mut self.open, Open::new(&services.budget, services.policy));
+        self.open.level = self.context.default_level;
+        self.context.stale |= ended.changed_session;
+        self.names.drop_portals();
+        ended
+    }
+}
