@@ -97,6 +97,30 @@ async fn a_rule_bars_only_the_table_that_it_does_not_fit() {
     assert_eq!(proxy.metrics().await.sum("unskew_rule_faults", &[]), 1.0);
 }
 
+#[tokio::test]
+async fn migrations_can_create_mend_and_drop_guarded_tables() {
+    let (db, rules) = example("phantom").await;
+    let proxy = rules.proxy(&db).await;
+    let client = proxy.connect().await;
+    client.run("DROP TABLE tasks, employees, projects").await;
+    client.run(&shipped("phantom.sql")).await;
+    client.run("ALTER TABLE tasks RENAME hours TO minutes").await;
+    client.fails(NEW_TASK, "0A000").await;
+    client.run("ALTER TABLE tasks RENAME minutes TO hours").await;
+    assert_eq!(rewritten(&db.connect().await, "employees", client.run(NEW_TASK)).await, "1");
+    client.run("DROP TABLE employees CASCADE").await;
+    client.run("DROP TABLE tasks").await;
+}
+
+#[tokio::test]
+async fn a_trigger_does_not_wait_for_a_locked_row() {
+    let (db, rules) = example("phantom").await;
+    rules.install_triggers(&db).await;
+    let holder = db.connect().await;
+    holder.run("BEGIN; UPDATE employees SET salary = 0").await;
+    db.connect().await.fails(NEW_TASK, "40001").await;
+}
+
 /// Two rows that are both new cannot reach each other. `docs/daemons.md` gives this way out.
 #[tokio::test]
 async fn concurrent_inserts_meet_only_at_a_row_that_exists() {

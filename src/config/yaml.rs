@@ -201,10 +201,11 @@ impl<'a> Builder<'a> {
 
     fn syntax_error(&self, error: &ScanError) -> Problem {
         let at = Position::from(*error.marker());
-        let line = self.text.lines().nth(at.line.saturating_sub(1)).unwrap_or_default();
-        let hint = match line.chars().find(|c| *c != ' ') {
+        let line = |back: usize| self.text.lines().nth(at.line.saturating_sub(back)).unwrap_or_default();
+        let hint = match line(1).chars().find(|c| *c != ' ') {
             Some('\t') => "; indent with spaces, not tabs",
-            _ if line.contains('\u{a0}') => "; the line holds a no-break space, so retype it",
+            Some('`') => return at.problem("not valid YAML: remove the ``` lines that came with the pasted text"),
+            _ if [line(1), line(2)].concat().contains('\u{a0}') => "; retype the no-break space on or before this line",
             _ => "",
         };
         // The scanner quotes the character that it stopped at, which may be the first of a password.

@@ -13,6 +13,7 @@ mod import;
 mod keys;
 mod name;
 mod postgres;
+mod probe;
 mod raise;
 mod route;
 mod rules;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::keys::{self, Keys};
 use super::route::Route;
 use super::{Daemons, postgres};
-use crate::catalog::{Relation, RelationId, RelationKind};
+use crate::catalog::{Relation, RelationKind};
 use crate::config::yaml::Problem;
 use crate::footprint::{Extent, Origin, TableId, Write};
 
@@ -144,27 +144,6 @@ impl Daemons {
     /// Whether a query can find every row of the table that the transaction wrote.
     fn can_look_up(&self, table: &Relation) -> bool {
         !table.row_security && self.catalog.family(table.table).all(|member| member.kind != RelationKind::Foreign)
-    }
-
-    /// A query without parameters, if the writes include one that may have been to any table.
-    ///
-    /// Raised for such a write, every daemon would rewrite every row that it can reach. The backend knows better: a
-    /// transaction holds a lock on each table that it has written.
-    pub fn probe(&self, writes: &[Write]) -> Option<&'static str> {
-        (!self.is_empty() && writes.iter().any(|write| write.extent == Extent::Everything)).then_some(postgres::PROBE)
-    }
-
-    /// The same writes, with "any table" narrowed to those in the probe's one row. For [`Daemons::raise`] only.
-    pub fn narrow(&self, writes: &[Write], cells: &[Option<&[u8]>]) -> Vec<Write> {
-        let (vague, mut known): (Vec<_>, Vec<_>) =
-            writes.iter().cloned().partition(|write| write.extent == Extent::Everything);
-        let (Some(ids), Some(vague)) = (postgres::probed_relations(cells), vague.first()) else {
-            return writes.to_vec();
-        };
-        let tables = ids.into_iter().filter_map(|id| self.catalog.relation_by_id(RelationId(id)));
-        let tables: BTreeSet<_> = tables.map(|relation| relation.table).collect();
-        known.extend(tables.into_iter().map(|table| Write::whole(Extent::Table(table), vague.origin.clone())));
-        known
     }
 }
 

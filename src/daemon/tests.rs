@@ -73,7 +73,10 @@ fn a_write_to_any_table_raises_everything_until_it_is_narrowed() {
     let (daemons, writes) = (compile(SPOUSES, bank()), [Write::whole(Extent::Everything, Origin::new("CALL"))]);
     assert!(daemons.probe(&writes).is_some());
     let count = |cell: Option<&str>| daemons.raise(&daemons.narrow(&writes, &[cell.map(str::as_bytes)])).unwrap().len();
-    assert_eq!([None, Some("nonsense"), Some("2 99"), Some("1 99"), Some("")].map(count), [1, 1, 1, 0, 0]);
+    assert_eq!(
+        [None, Some("nonsense"), Some("w2 w99"), Some("a2"), Some("w1"), Some("a2 d1"), Some("")].map(count),
+        [1, 1, 1, 1, 0, 0, 0]
+    );
 }
 
 #[test]

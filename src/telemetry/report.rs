@@ -149,7 +149,7 @@ fn describe(group: &Group, total: u64) -> Vec<String> {
     if !group.applications.is_empty() {
         facts.push(format!("Applications: {}", Vec::from_iter(group.applications.iter().cloned()).join(", ")));
     }
-    facts.extend(latest.story(if latest.committed { "the last to commit" } else { "the victim" }));
+    facts.extend(latest.story(if latest.committed { "the last transaction" } else { "the victim" }));
     let share = 100.0 * *count as f64 / total as f64;
     let heading = format!("{count} ({share:.0}%) in group {id}: {headline}");
     std::iter::once(heading).chain(facts.iter().map(|fact| format!("  {fact}"))).collect()

@@ -1,7 +1,7 @@
 //! The statement that the proxy sends before a commit.
 
 use super::spelling::{Parameters, Typing, identifier, joined, table};
-use super::walk::{Reach, Walk, column_of};
+use super::walk::{Busy, Reach, Walk, column_of};
 use crate::catalog::{Catalog, Relation};
 use crate::daemon::keys::{Keys, Restriction, hull};
 use crate::daemon::route::{Hop, Link, Route};
@@ -23,7 +23,7 @@ pub fn identity_write(route: &Route, entries: &[Entry], catalog: &Catalog) -> Op
         builder.take(number, from, hop, entry);
     }
     let Builder { walk, parameters, hidden, .. } = builder;
-    Some((format!("{}, CASE {} ELSE 0 END", walk.write()?, hidden.join(" ")), parameters.0))
+    Some((format!("{}, CASE {} ELSE 0 END", walk.write(Busy::Fail)?, hidden.join(" ")), parameters.0))
 }
 
 /// A statement that fires the same triggers as the hop's identity write.
@@ -77,7 +77,8 @@ impl<'a> Builder<'a> {
         let mut hidden = format!("pg_catalog.row_security_active({}::pg_catalog.oid)", hop.table.id.0);
         if countable {
             let found = format!("SELECT FROM {} t WHERE {}", table(&hop.table), self.walk.matching(hop));
-            hidden += &format!(" AND EXISTS (SELECT FROM keys{number} k WHERE k IS NOT NULL AND NOT EXISTS ({found}))");
+            hidden +=
+                &format!(" AND EXISTS (SELECT FROM _keys{number} k WHERE k IS NOT NULL AND NOT EXISTS ({found}))");
         }
         self.hidden.push(format!("WHEN {hidden} THEN {number}"));
     }

@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 
 use super::spelling::{identifier, joined, qualified, table};
-use super::walk::{Reach, Walk};
+use super::walk::{Busy, Reach, Walk};
 use crate::catalog::{Catalog, Relation, RelationKind, Trigger};
 use crate::daemon::route::Route;
 use crate::sql::analysis::DeclaredFunction;
@@ -154,6 +154,7 @@ impl<'a> Guard<'a> {
             "DECLARE
   rows_reached bigint;
   rows_written bigint;
+  rows_locked bigint;
 BEGIN
   -- Identity writes raise no further daemons.
   IF current_setting('unskew.in_daemon', true) = 'on'{unchanged} THEN
@@ -162,12 +163,9 @@ BEGIN
   PERFORM set_config('unskew.in_daemon', 'on', true);
 {}  PERFORM set_config('unskew.in_daemon', 'off', true);
   RETURN NULL;
-EXCEPTION WHEN lock_not_available THEN
-  RAISE serialization_failure USING MESSAGE = 'could not serialize access due to daemon {}';
 END
 ",
-            indented(&work),
-            self.route.daemon
+            indented(&work)
         )
     }
 
@@ -180,13 +178,16 @@ END
                 walk.take(at + 1, &self.route.hops[at], Reach::Keys(own_keys));
             }
             Some(format!(
-                "{} INTO rows_reached, rows_written;
-IF rows_written < rows_reached THEN
-  RAISE feature_not_supported USING MESSAGE = 'another trigger skipped an identity write of daemon {}';
+                "{}
+INTO rows_reached, rows_written, rows_locked;
+IF rows_locked < rows_reached THEN
+  RAISE serialization_failure USING MESSAGE = 'could not serialize access due to daemon {daemon}';
+ELSIF rows_written < rows_reached THEN
+  RAISE feature_not_supported USING MESSAGE = 'another trigger skipped an identity write of daemon {daemon}';
 END IF;
 ",
-                walk.write()?,
-                self.route.daemon
+                walk.write(Busy::Count)?,
+                daemon = self.route.daemon
             ))
         };
         (self.first_hop..self.route.hops.len()).filter_map(write).collect()

@@ -12,6 +12,15 @@ pub enum Reach {
     Where(String),
 }
 
+/// What to do about a row that another transaction has locked.
+#[derive(Clone, Copy)]
+pub enum Busy {
+    Fail,
+    /// Write nothing, and also select how many rows could be locked. A trigger that caught the failure instead would
+    /// start a subtransaction for every row.
+    Count,
+}
+
 pub struct Walk<'a> {
     catalog: &'a Catalog,
     /// The named queries so far.
@@ -47,7 +56,7 @@ impl<'a> Walk<'a> {
         joined(hop.links.iter().enumerate().map(equal), " AND ")
     }
 
-    /// Takes hop `number`. Its keys, if it goes by keys, can be read as `keys<number>` from then on.
+    /// Takes hop `number`. Its keys, if it goes by keys, can be read as `_keys<number>` from then on.
     pub fn take(&mut self, number: usize, hop: &'a Hop, reach: Reach) {
         let condition = match reach {
             Reach::Where(condition) => condition,
@@ -57,8 +66,8 @@ impl<'a> Walk<'a> {
                     sources.push(format!("SELECT {keys} FROM {} t WHERE {condition}", table(&before.table)));
                 }
                 let names = joined((0..hop.links.len()).map(|at| format!("k{at}")), ", ");
-                self.steps.push(format!("keys{number}({names}) AS ({})", sources.join(" UNION ALL ")));
-                format!("EXISTS (SELECT FROM keys{number} k WHERE {})", self.matching(hop))
+                self.steps.push(format!("_keys{number}({names}) AS ({})", sources.join(" UNION ALL ")));
+                format!("EXISTS (SELECT FROM _keys{number} k WHERE {})", self.matching(hop))
             }
         };
         self.reached = Some((hop, condition));
@@ -66,22 +75,26 @@ impl<'a> Walk<'a> {
 
     /// Writes the rows of the last hop, and selects how many were reached and how many written.
     ///
-    /// The rows are locked first, with NOWAIT: two mirror-image daemons each want the row that the other's
+    /// The rows are locked first, without waiting: two mirror-image daemons each want the row that the other's
     /// transaction has written, and would wait for the deadlock detector. A lock alone would not do, since it is
     /// forgotten at commit, and a later concurrent writer would pass.
-    pub fn write(mut self) -> Option<String> {
+    pub fn write(mut self, busy: Busy) -> Option<String> {
         let (hop, condition) = self.reached?;
         let (target, column) = (table(&hop.table), identifier(&hop.assigned.as_ref()?.name));
         let count = |from: &str| format!("(SELECT pg_catalog.count(*) FROM {from})");
         let rows = format!("{target} t WHERE {condition}");
-        self.steps.push(format!("locked AS (SELECT FROM {rows} FOR NO KEY UPDATE OF t NOWAIT)"));
+        let (reached, locked, written) = (count(&rows), count("_locked"), count("_written"));
+        let (wait, gate, counts) = match busy {
+            // Policies for UPDATE filter the locking query as well, so only a plain one shows what they held back.
+            Busy::Fail if hop.table.row_security => ("NOWAIT", "> 0".to_owned(), format!("{reached}, {written}")),
+            Busy::Fail => ("NOWAIT", "> 0".to_owned(), format!("{locked}, {written}")),
+            Busy::Count => ("SKIP LOCKED", format!("= {reached}"), format!("{reached}, {written}, {locked}")),
+        };
+        self.steps.push(format!("_locked AS (SELECT FROM {rows} FOR NO KEY UPDATE OF t {wait})"));
         self.steps.push(format!(
-            "written AS (UPDATE {target} t SET {column} = t.{column} WHERE {condition} AND {} > 0 RETURNING 1)",
-            count("locked")
+            "_written AS (UPDATE {target} t SET {column} = t.{column} WHERE {condition}\n    AND {locked} {gate} RETURNING 1)"
         ));
-        // Policies for UPDATE filter the locking query as well, so only a plain one shows what they held back.
-        let reached = count(if hop.table.row_security { &rows } else { "locked" });
-        Some(format!("WITH {}\nSELECT {reached}, {}", self.steps.join(",\n  "), count("written")))
+        Some(format!("WITH {}\nSELECT {counts}", self.steps.join(",\n  ")))
     }
 }
 

@@ -116,7 +116,7 @@ function arrow(from, to, clearance, kind, label) {
   const [start, tip] = [towards(from, bend, clearance), towards(to, bend, clearance)];
   const angle = (Math.atan2(tip.y - bend.y, tip.x - bend.x) * 180) / Math.PI;
   const summit = { x: (start.x + 2 * bend.x + tip.x) / 4, y: (start.y + 2 * bend.y + tip.y) / 4 };
-  const caption = towards(summit, bend, dy * dy > dx * dx ? 22 : 13);
+  const caption = towards(summit, bend, 13 + (11 * Math.abs(dy)) / (Math.hypot(dx, dy) || 1));
   return make(
     "svg:g",
     { class: `arrow ${kind}` },
