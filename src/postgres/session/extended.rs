@@ -237,6 +237,7 @@ impl Session {
         if run.command == Command::Data(Data::Routine) && !alone && self.link.is_autocommit() {
             self.wrap();
         }
+        run.confined = self.link.wrapped;
         if self.link.wrapped && run.command.ends_transaction() {
             self.outbox.push(Self::no_transaction_warning().frame().as_bytes());
         }

@@ -13,6 +13,7 @@ use crate::sql::analysis::Ending;
 use crate::sql::control::{Command, Level};
 use crate::telemetry::AbortReason;
 
+const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
 
 impl Session {
@@ -223,6 +224,10 @@ impl Session {
             error = rewrite.iter().fold(error, |error, rewrite| rewrite.remap(error, self.context.encoding));
             if let Step::Result(mut run) | Step::Acknowledged(Acknowledgement { reads: Some(mut run), .. }) = step {
                 error = run.refusal.take().filter(|_| error.code() != IN_FAILED_TRANSACTION).unwrap_or(error);
+                if run.confined && error.code() == INVALID_TERMINATION {
+                    error =
+                        Fields::unsupported("a routine that commits must be the first statement of its transaction");
+                }
                 statement = run.finish(Ending::Failed);
                 if own && self.batch.simple && self.link.private.is_none() {
                     self.outbox.withdraw(Withdraw::Tag);

@@ -43,18 +43,24 @@ impl Session {
         if self.link.unsynced && (text.contains(&b'\\') || !text.is_ascii()) {
             self.refresh_for_statement().await?;
         }
-        self.batch.simple = true;
-        self.names.drop_unnamed(self.outbox.transcript.is_replayable());
+
         let (encoding, lexing) = (self.context.encoding, self.context.lexing);
         let masked = encoding.masked(&text);
         let mut statements = split(&masked, lexing);
         if statements.is_empty() {
+            // It commits unsynced work too, but behind a BEGIN it would no longer be empty.
+            if self.link.block == Block::Implicit && self.open.must_hold() {
+                self.wrap();
+                self.drain().await?;
+            }
             statements.push(Statement {
                 span: 0..0,
                 command: Command::Show { isolation: false },
                 level_clauses: Vec::new(),
             });
         }
+        self.batch.simple = true;
+        self.names.drop_unnamed(self.outbox.transcript.is_replayable());
         let query = Query { text: &text, masked: &masked, statements: &statements };
         let mut next = 0;
         while next < statements.len() && !self.batch.failed {
@@ -126,6 +132,7 @@ impl Session {
         if autocommit && self.needs_block(query, &piece, &runs) {
             edits.insert(0, Edit::insert(span.start, BEGIN));
             self.link.expect_own(Step::OwnResult);
+            runs.iter_mut().for_each(|run| run.confined = query.statements.len() == 1);
             (self.link.block, self.link.wrapped) = (Block::Explicit, true);
         }
         let whole = edits.is_empty() && span.len() == query.text.len();

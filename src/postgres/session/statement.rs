@@ -32,6 +32,8 @@ pub struct Run {
     /// It is the client's BEGIN in a block that we opened, so the backend's warning is not the client's business.
     pub adopts_block: bool,
     pub may_commit: bool,
+    /// But for our block, it could have committed.
+    pub confined: bool,
     exports_snapshot: bool,
     changes_statements: bool,
 }
@@ -46,6 +48,7 @@ impl Run {
             refusal: None,
             adopts_block: false,
             may_commit: false,
+            confined: false,
             exports_snapshot: false,
             changes_statements: false,
         })

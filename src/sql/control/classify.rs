@@ -137,7 +137,12 @@ impl Words<'_> {
         let clause = |for_session| {
             let value = value?;
             let text = value.string(self.lexing).map(Into::into).or_else(|| value.name(self.lexing));
-            let asked = if value.is("default") { None } else { Some(Level::parse(&text?)?) };
+            let asked = match text {
+                _ if value.is("default") => None,
+                Some(text) => Some(Level::parse(&text)?),
+                // A string with escapes. Taking it for the strongest level is safe whatever it says.
+                None => Some(matches!(value.kind, Kind::String(_)).then_some(Level::Serializable)?),
+            };
             Some(LevelClause { span: value.span(), asked, for_session, around: ("'", "'") })
         };
         match unscoped.setting_name().as_deref() {
@@ -189,7 +194,11 @@ impl Words<'_> {
 
     /// Settings ignore letter case, even when quoted.
     fn setting_name(self) -> Option<String> {
-        Some(self.tokens.first()?.name(self.lexing)?.to_ascii_lowercase())
+        let name = match self.tokens.first()? {
+            token if token.kind == Kind::UnicodeName && !self.has("uescape") => unescape(token.text),
+            token => token.name(self.lexing),
+        };
+        Some(name?.to_ascii_lowercase())
     }
 
     fn skip(self, count: usize) -> Self {
@@ -224,6 +233,18 @@ impl Words<'_> {
         let escaped = self.tokens.iter().find(|token| token.kind == Kind::UnicodeName);
         named(escaped.or(self.tokens.last()), command)
     }
+}
+
+/// The name in `U&"…"`, if its escapes are all of four digits.
+fn unescape(token: &[u8]) -> Option<String> {
+    let mut pieces = str::from_utf8(token.get(3..token.len() - 1)?).ok()?.split('\\');
+    let mut name = pieces.next()?.to_owned();
+    for piece in pieces {
+        let (digits, rest) = piece.split_at_checked(4).filter(|(digits, _)| !digits.starts_with('+'))?;
+        name.push(char::from_u32(u32::from_str_radix(digits, 16).ok()?)?);
+        name.push_str(rest);
+    }
+    Some(name)
 }
 
 fn set_level(level: Option<Level>, reset: bool) -> Command {

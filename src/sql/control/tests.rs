@@ -57,8 +57,7 @@ fn commands_are_recognised_in_every_spelling() {
         ("SET LOCAL \"Search_Path\" = a", Command::Set(Setting::Environment)),
         ("SET SESSION AUTHORIZATION a", Command::Set(Setting::Environment)),
         ("SET work_mem = '1MB'", Command::Set(Setting::Other)),
-        ("SET transaction_isolation = E'read\\x20committed'", Command::Set(Setting::Unknown)),
-        ("SET U&\"transaction_isolation\" = 'read committed'", Command::Set(Setting::Unknown)),
+        ("SET U&\"transaction_isolation\" UESCAPE '!' = 'read committed'", Command::Set(Setting::Unknown)),
         ("CREATE UNIQUE INDEX CONCURRENTLY ON t (a)", Command::Maintenance),
         ("REFRESH MATERIALIZED VIEW CONCURRENTLY v", Command::Data(Data::Other)),
     ] {
@@ -80,6 +79,10 @@ fn every_route_to_a_level_can_be_rewritten() {
             "SET LOCAL TRANSACTION ISOLATION LEVEL repeatable read",
         ),
         ("SET transaction_isolation TO DEFAULT", "SET transaction_isolation TO 'repeatable read'"),
+        (
+            r#"SET U&"transaction_isol\0061tion" = E'read\x20committed'"#,
+            r#"SET U&"transaction_isol\0061tion" = 'repeatable read'"#,
+        ),
         ("RESET TRANSACTION ISOLATION LEVEL", "SET transaction_isolation = 'repeatable read'"),
         ("SET default_transaction_isolation = serializable", "SET default_transaction_isolation = 'repeatable read'"),
         (
