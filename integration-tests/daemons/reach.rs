@@ -132,6 +132,24 @@ async fn a_path_holds_when_the_transaction_cuts_it() {
 }
 
 #[tokio::test]
+async fn the_writes_of_deferred_triggers_count() {
+    let (db, rules) = example("phantom").await;
+    let direct = db.connect().await;
+    let proxy = rules.proxy(&db).await;
+    let client = proxy.connect().await;
+    client
+        .run(
+            "CREATE FUNCTION assign() RETURNS trigger LANGUAGE plpgsql
+             AS 'BEGIN INSERT INTO tasks SELECT max(id), NEW.id, 1 FROM employees; RETURN NULL; END';
+             CREATE CONSTRAINT TRIGGER assign AFTER INSERT ON projects INITIALLY DEFERRED
+             FOR EACH ROW EXECUTE FUNCTION assign()",
+        )
+        .await;
+    let work = client.run("BEGIN; INSERT INTO projects VALUES (6, 'new'); COMMIT");
+    assert_eq!(rewritten(&direct, "employees", work).await, "2");
+}
+
+#[tokio::test]
 async fn keys_of_every_type_find_their_row() {
     let kinds = [
         ("numeric(6, 2)", "1.5", "2"),

@@ -19,7 +19,8 @@ async fn a_bad_file_keeps_the_old_rules() {
     let proxy = rules.proxy(&db).await;
     let (direct, client) = (db.connect().await, proxy.connect().await);
     let misspelt = shipped("doctors.yaml").replace("[shift]", "[shfit]");
-    for (count, bad) in [(1.0, "daemons: [{"), (2.0, ""), (3.0, &misspelt)] {
+    let lost = shipped("doctors.yaml").replace("table: doctors", "table: docters");
+    for (count, bad) in [(1.0, "daemons: [{"), (2.0, ""), (3.0, &misspelt), (4.0, &lost)] {
         rules.write(bad);
         reloads(&proxy, "failure", count).await;
         assert_eq!(rewritten(&direct, "shifts", client.run(RESIGN)).await, "1");

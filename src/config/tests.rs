@@ -36,6 +36,21 @@ fn defaults_stay_on_loopback() {
 }
 
 #[test]
+fn the_deployed_example_loads() {
+    assert!(load(&[], &[], include_str!("../../deploy/unskew.yaml")).unwrap().conflict_log.is_some());
+}
+
+#[test]
+fn the_manual_gives_every_setting_and_its_default() {
+    let manual = include_str!("../../docs/configuration.md");
+    for setting in settings::all().filter(|setting| setting.name != "config") {
+        let row = manual.lines().find(|line| line.starts_with("| `") && line.contains(&format!("`{}`", setting.name)));
+        let default = setting.default.map(|default| format!("| `{default}` |")).unwrap_or_default();
+        assert!(row.is_some_and(|row| row.contains(&default)), "docs/configuration.md is wrong on {}", setting.name);
+    }
+}
+
+#[test]
 fn flags_win_over_variables_and_variables_over_the_file() {
     let file = format!("backend: {URL}\nretries: 1\nmode: ssi\nMax_Connections: 7\nmetrics: off\nthreads: 3");
     let variables = [("UNSKEW_RETRIES", "2"), ("UNSKEW_MODE", "Validate"), ("UNSKEW_THREADS", "")];

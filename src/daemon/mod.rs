@@ -104,6 +104,24 @@ impl Daemons {
     }
 }
 
+/// Whether `rules` may take the place of `old` in a running proxy, as far as one database can tell.
+///
+/// A daemon that guarded a table here and now finds none is taken for a slip, which would end its protection unnoticed.
+pub fn vet(rules: &Rules, old: &Rules, catalog: &Arc<Catalog>, database: &str) -> Result<(), Problem> {
+    let old = Daemons::compile(old, catalog.clone(), database);
+    let active = old.active();
+    for rule in rules.daemons_for(database) {
+        for fit in route::fit(rule, catalog) {
+            match fit {
+                Fit::Misfit { problem, .. } => return Err(problem),
+                Fit::Absent(problem) if active.contains(&*rule.name) => return Err(problem),
+                _ => {}
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Native triggers that do what the daemons do, or the script that removes them.
 ///
 /// Without a catalog, names are taken on trust, and each identity write assigns the first column of its hop.

@@ -59,6 +59,9 @@ pub struct IdentityWrite {
     /// Set when the write fires users' triggers: a plain UPDATE that fires the same ones. What they read and write
     /// belongs in the transaction's footprint.
     pub fires_like: Option<String>,
+    /// Set when the statement looks for the rows that the transaction wrote. Then, as before a probe, all its writes
+    /// must have happened, those of deferred triggers too.
+    pub looks_up: bool,
     /// The tables of the path, to name the one that hides rows.
     path: Vec<String>,
 }
@@ -135,6 +138,7 @@ impl Daemons {
                 sql,
                 parameters,
                 fires_like: postgres::plain_update(hop).filter(|_| !hop.fired(&self.catalog).is_empty()),
+                looks_up: entries.iter().any(|entry| !entry.keys.surviving.is_none()),
                 path: route.hops.iter().map(|hop| hop.table.qualified_name()).collect(),
             })
         };

@@ -102,6 +102,14 @@ fn a_rule_sleeps_without_its_table_and_bars_one_that_it_does_not_fit() {
 }
 
 #[test]
+fn a_reload_may_add_a_rule_for_a_future_table_but_not_lose_a_present_one() {
+    let misspelt = Rules::parse(&SPOUSES.replace("table: accounts", "table: acounts")).unwrap();
+    assert!(vet(&misspelt, &Rules::default(), &bank(), "bank").is_ok());
+    let problem = vet(&misspelt, &Rules::parse(SPOUSES).unwrap(), &bank(), "bank").unwrap_err();
+    assert_eq!(problem.message, "there is no table `acounts`; did you mean `accounts`?");
+}
+
+#[test]
 fn an_unqualified_name_guards_every_tenant_but_not_a_namesake() {
     let (people, accounts) = (["id", "age", "spouse"], ["id", "balance", "customer"]);
     let tenants = catalog(&[
