@@ -17,11 +17,13 @@ install_system_wide() (
     export DEBIAN_FRONTEND=noninteractive
     apt-get -qq update || echo "Some package lists are out of date; trying with those at hand." >&2
     apt-get -qq -o DPkg::Lock::Timeout=300 install --no-install-recommends "$@"
-    if command -v systemctl >/dev/null; then
-        for unit in $(dpkg --listfiles "$@" | grep -E '/systemd/system/[^/@]+\.service$' || true); do
-            systemctl --quiet disable "${unit##*/}" || true
-        done
-    fi
+    # systemctl is absent where systemd is not running, but the links that it would remove are still made.
+    dpkg --listfiles "$@" | while IFS= read -r file; do
+        case $file in
+            */systemd/system/*.service) rm -f /etc/systemd/system/*.wants/"${file##*/}" ;;
+            /etc/init.d/*) update-rc.d "${file##*/}" disable || true ;;
+        esac
+    done
 )
 
 # Unpacks packages, and the dependencies that the system lacks, into the tools directory.

@@ -3,6 +3,7 @@
 //! Each driver's script exercises types, prepared statements, batches and COPY where it has it, and then plays the
 //! doctors' write skew and prints how that ended. It runs directly too, where the skew must commit.
 
+mod bench;
 mod demo;
 mod drivers;
 mod pgbouncer;

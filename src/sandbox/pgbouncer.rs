@@ -34,7 +34,7 @@ impl PgBouncer {
             let config = format!(
                 "[databases]\n* = host=127.0.0.1 port={upstream}\n\
                  [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
-                 auth_type = scram-sha-256\nauth_file = users.txt\nlog_connections = 0\nlog_disconnections = 0\n\
+                 auth_type = md5\nauth_file = users.txt\nlog_connections = 0\nlog_disconnections = 0\n\
                  pool_mode = {mode}\ndefault_pool_size = {size}\nmax_client_conn = {MAX_CLIENTS}\n"
             );
             let mut command = scratch.command(&program);
