@@ -10,6 +10,7 @@
 //! steps 2 and 3, so commits can land in another order than they were certified.
 
 mod conflict;
+pub mod declarative;
 mod history;
 mod mode;
 mod precise;
@@ -111,3 +112,6 @@ pub trait Certifier: Send {
         None
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Certifier;
+use super::declarative::{DSSI, Declarative};
 use super::precise::{Observe, Precise};
 use super::ssi::Ssi;
 use super::tracker::Tracker;
@@ -42,7 +43,7 @@ pub fn build(settings: &Settings) -> anyhow::Result<Option<Box<dyn Certifier>>> 
         Mode::Ssi => Box::new(Tracker::new(Ssi, budget)),
         Mode::Precise => Box::new(Tracker::new(Precise, budget)),
         Mode::Validate => Box::new(Tracker::new(Validate, budget)),
-        Mode::Declarative => anyhow::bail!("mode {:?} is not built yet", settings.mode),
+        Mode::Declarative => Box::new(Declarative::new(settings.protocol.as_deref().unwrap_or(DSSI), budget)?),
         Mode::Observe => Box::new(Tracker::new(Observe::default(), budget)),
         Mode::Daemon => return Ok(None),
     }))

@@ -9,7 +9,9 @@
 //! A path may not come back from the transaction it began with, since the two edges would rest on different readings
 //! of one pair. The exception, two edges of the concurrent reading, is tested first.
 
-use super::history::{Exhausted, Goal, History, Link, Neighbour, Neighbours, Record, Slot, Step, Walk};
+use super::history::{
+    Exhausted, Goal, History, Link, MAX_COMPARISONS, Neighbour, Neighbours, Record, Slot, Step, Walk,
+};
 use super::tracker::Rule;
 use super::workload::Tally;
 use super::{Conflict, Dependency, Reason, TxnId, Workload};
@@ -68,7 +70,7 @@ fn cycle(history: &History, slot: Slot, neighbours: &Neighbours) -> Result<Optio
     let concurrent = neighbours.values().filter_map(|neighbour| neighbour.incoming.concurrent);
     let last_predecessor = concurrent.map(|link| history[link.from.0].last_certified()).fold(seen_by, Ord::max);
 
-    let mut walk = Walk::new(history);
+    let mut walk = Walk::new(history, MAX_COMPARISONS);
     (walk.turning_point, walk.ceiling) = (record.snapshot.closed, history.ceiling_above(last_predecessor));
     let mut firsts: Vec<_> = neighbours.values().filter_map(|each| Some((each.outgoing.any()?, each))).collect();
     firsts.retain(|(link, _)| history[link.to.0].commit.opened <= walk.ceiling);

@@ -25,8 +25,8 @@ pub use walk::{Exhausted, Goal, Step, Walk};
 use super::{Conflict, Dependency, Edge, Load, Outcome, Party, Reason, Request, Tick, TxnId};
 use crate::footprint::Extent;
 
-/// Accesses that one certification compares at full precision: some tens of milliseconds.
-const MAX_COMPARISONS: usize = 1 << 20;
+/// Pairs of accesses that one search compares at full precision.
+pub const MAX_COMPARISONS: usize = 1 << 20;
 /// What a footprint is widened to when that is not enough, and the least that a budget widens it to.
 const COARSE_BYTES: usize = 4096;
 /// Old writes that are compared with a reader before it is simply kept.
@@ -87,7 +87,7 @@ impl History {
 
     /// No transaction that is yet to be certified took its snapshot before this tick.
     pub fn horizon(&self, now: Tick) -> Tick {
-        self.running.first().map_or(now, |(began, _)| *began)
+        self.running.first().map_or(Tick(now.0.saturating_add(1)), |(began, _)| *began)
     }
 
     /// Turns a request into a record. Unless that is admitted, the transaction leaves no trace.
@@ -171,14 +171,16 @@ impl History {
         self.remove(slot);
     }
 
-    /// Records an outcome. The caller goes on to drop what is no longer needed.
-    pub fn finish(&mut self, id: TxnId, outcome: Outcome, now: Tick) {
-        match (self.open.remove(&id), outcome) {
+    /// Records an outcome, and says whether the transaction had been admitted.
+    pub fn finish(&mut self, id: TxnId, outcome: Outcome, now: Tick) -> bool {
+        let stage = self.open.remove(&id);
+        match (stage, outcome) {
             (Some(Stage::Running { began }), _) => drop(self.running.remove(&(began, id))),
             (Some(Stage::Certified(slot)), Outcome::Aborted) => drop(self.remove(slot)),
             (Some(Stage::Certified(slot)), Outcome::Committed) => self.settle(slot, now),
             (Some(Stage::Answered) | None, _) => {}
         }
+        matches!(stage, Some(Stage::Certified(_)))
     }
 
     /// The neighbours whose commits may yet land on either side of this one's.
@@ -215,6 +217,15 @@ impl History {
         mut visit: impl FnMut(Candidate<'_>) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         self[slot].accesses().try_for_each(|(at, _)| self.links_of((slot, at), since, &mut visit))
+    }
+
+    /// An edge of the concurrent reading between a transaction and a given other, in the direction that `link` picks.
+    pub fn concurrent_link(&self, slot: Slot, other: TxnId, link: fn(Candidate<'_>) -> Option<Link>) -> Option<Link> {
+        let search = self.links(slot, self[slot].snapshot.opened, |candidate| {
+            let found = (self[candidate.slot()].id == other).then(|| link(candidate)).flatten();
+            found.filter(|link| link.concurrent).map_or(Continue(()), Break)
+        });
+        search.break_value()
     }
 
     /// Describes a path or a cycle. One through the summary may not be real, and says so.

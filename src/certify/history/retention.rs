@@ -3,13 +3,18 @@
 use std::collections::VecDeque;
 use std::mem::take;
 
+use foldhash::HashSet;
+
 use super::{History, Record, Slot, Step, Walk};
 use crate::certify::{Load, Tick, TxnId};
 
-/// Transactions beyond the horizon that make a sweep worth its while.
-const MIN_SWEEP: usize = 32;
+/// Transactions beyond the horizon that make a sweep worth its while. Unit tests sweep at once, so that a transaction
+/// dropped too early is missed within a short history.
+const MIN_SWEEP: usize = if cfg!(test) { 1 } else { 32 };
 /// Transactions dropped or merged in one go, so that the end of a long transaction does not stall the others.
 const BATCH: usize = 256;
+/// A sweep that needs more keeps everything, and leaves the rest to the budget.
+const MAX_SWEEP_COMPARISONS: usize = 1 << 16;
 const MAX_SUMMARY_BYTES: usize = 64 * 1024;
 
 /// Finished transactions, each in one of three queues in the order of finishing, and what they cost.
@@ -77,7 +82,7 @@ impl History {
     pub fn tidy(&mut self, now: Tick) {
         let horizon = self.horizon(now);
         while let Some(&slot) = self.retention.recent.front()
-            && (self[slot].commit.closed < horizon || self.running.is_empty())
+            && self[slot].commit.closed < horizon
         {
             self.retention.recent.pop_front();
             self.retention.old.push_back(slot);
@@ -95,7 +100,24 @@ impl History {
             self.remove(slot);
             quota = quota.saturating_sub(1);
         }
-        self.summarise(0, |_| ());
+        while !self.summarise_some(0).is_empty() {}
+    }
+
+    /// Drops the finished ones among these transactions and returns them, for a caller that decides itself what to
+    /// keep. The summary goes once no transaction, running or to come, can be within two overlaps of it.
+    pub fn release(&mut self, irrelevant: &HashSet<TxnId>, now: Tick) -> Vec<TxnId> {
+        let recent = take(&mut self.retention.recent).into_iter();
+        let (dead, kept): (VecDeque<_>, _) = recent.partition(|slot| irrelevant.contains(&self[*slot].id));
+        self.retention.recent = kept;
+        let released = dead.into_iter().map(|slot| self.remove(slot).id).collect();
+        if let Some(summary) = self.retention.summary {
+            let near = |slot| self.is_recent(slot, now) && self[slot].may_overlap(&self[summary]);
+            if !(0..self.records.len() as Slot).any(near) {
+                self.retention.summary = None;
+                self.remove(summary);
+            }
+        }
+        released
     }
 
     /// Whether the budget is about to force a merge that a cheap sweep may spare.
@@ -103,32 +125,34 @@ impl History {
         self.retention.exceeds(0) && self.retention.old.len() + self.backward.len() < BATCH
     }
 
-    /// Merges the oldest transactions into the summary until they fit the budget beside `extra_bytes`.
+    /// If the finished transactions do not fit the budget beside `extra_bytes`, merges some of the oldest into the
+    /// summary and returns them.
     ///
     /// Only a transaction that began before they finished has an edge to the summary, so young ones meet it only at
-    /// the end of a real path into the past.
-    pub fn summarise(&mut self, extra_bytes: usize, mut merged: impl FnMut(TxnId)) {
-        while self.retention.exceeds(extra_bytes) {
-            let Some(first) = self.oldest() else { return };
-            merged(self[first].id);
-            let slot = *self.retention.summary.get_or_insert(first);
-            let mut summary = self.unfile(slot);
-            match slot == first {
-                true => summary.anonymise(),
-                false => summary.absorb(self.remove(first)),
-            }
-            // Refiling the summary is the costly part, so each time makes room for many more commits.
-            for _ in 1..(self.retention.load().retained / 16).min(BATCH) {
-                let Some(next) = self.oldest() else { break };
-                merged(self[next].id);
-                summary.absorb(self.remove(next));
-            }
-            summary.footprint.shrink_to((self.retention.budget_bytes / 32).min(MAX_SUMMARY_BYTES));
-            summary.footprint.reads.shrink_to_fit();
-            summary.footprint.writes.shrink_to_fit();
-            self.records[slot as usize] = summary;
-            self.file(slot);
+    /// the end of a path into the past.
+    pub fn summarise_some(&mut self, extra_bytes: usize) -> Vec<TxnId> {
+        let Some(first) = self.retention.exceeds(extra_bytes).then(|| self.oldest()).flatten() else {
+            return Vec::new();
+        };
+        let mut merged = vec![self[first].id];
+        let slot = *self.retention.summary.get_or_insert(first);
+        let mut summary = self.unfile(slot);
+        match slot == first {
+            true => summary.anonymise(),
+            false => summary.absorb(self.remove(first)),
         }
+        // Refiling the summary is the costly part, so each time makes room for many more commits.
+        for _ in 1..(self.retention.load().retained / 16).min(BATCH) {
+            let Some(next) = self.oldest() else { break };
+            merged.push(self[next].id);
+            summary.absorb(self.remove(next));
+        }
+        summary.footprint.shrink_to((self.retention.budget_bytes / 32).min(MAX_SUMMARY_BYTES));
+        summary.footprint.reads.shrink_to_fit();
+        summary.footprint.writes.shrink_to_fit();
+        self.records[slot as usize] = summary;
+        self.file(slot);
+        merged
     }
 
     fn oldest(&mut self) -> Option<Slot> {
@@ -156,8 +180,7 @@ impl History {
     }
 
     fn is_recent(&self, slot: Slot, now: Tick) -> bool {
-        let record = &self[slot];
-        !record.is_finished() || !self.running.is_empty() && record.commit.closed >= self.horizon(now)
+        self[slot].commit.closed >= self.horizon(now)
     }
 
     /// A walk over what future transactions can reach before the horizon, or `None` if that is too much work.
@@ -165,7 +188,7 @@ impl History {
     /// A future transaction has edges only to those that commit after the horizon. An ordered edge from one of these
     /// leads to another such. So a path crosses the horizon by a concurrent edge, from a transaction that began before.
     fn reachable(&self, now: Tick) -> Option<Walk<'_>> {
-        let (horizon, mut walk) = (self.horizon(now), Walk::new(self));
+        let (horizon, mut walk) = (self.horizon(now), Walk::new(self, MAX_SWEEP_COMPARISONS));
         // Beyond the ceiling lies nothing that leads back, which spares a walk through all the recent ones.
         walk.ceiling = self.ceiling_above(horizon);
         for &(_, slot) in self.backward.range(..=(walk.ceiling, Slot::MAX)) {

@@ -11,9 +11,6 @@ use smallvec::SmallVec;
 use super::{Access, History, Link, Neighbours, Slot};
 use crate::certify::Tick;
 
-/// Candidates that one walk looks at before it gives up: some tens of milliseconds.
-const MAX_CANDIDATES: usize = 1 << 21;
-
 /// The walk met its limit before it was complete.
 #[derive(Debug)]
 pub struct Exhausted;
@@ -44,6 +41,8 @@ pub struct Walk<'a> {
     pub turning_point: Tick,
     /// Transactions certified later are not entered.
     pub ceiling: Tick,
+    /// Candidates that the walk may still look at.
+    allowance: usize,
     /// Each step with the one before it.
     steps: Vec<(Step, Option<usize>)>,
     reached: HashMap<Slot, SmallVec<[Step; 1]>>,
@@ -53,9 +52,17 @@ pub struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    pub fn new(history: &'a History) -> Self {
+    pub fn new(history: &'a History, allowance: usize) -> Self {
         let (reached, followed) = Default::default();
-        Self { history, turning_point: Tick::default(), ceiling: Tick::NEVER, steps: Vec::new(), reached, followed }
+        Self {
+            history,
+            turning_point: Tick::default(),
+            ceiling: Tick::NEVER,
+            allowance,
+            steps: Vec::new(),
+            reached,
+            followed,
+        }
     }
 
     pub fn start(&mut self, step: Step) {
@@ -68,9 +75,9 @@ impl<'a> Walk<'a> {
 
     /// Walks until a path can close a cycle at the goal, and returns that cycle.
     pub fn run(&mut self, goal: Option<Goal<'_>>) -> Result<Option<Vec<Link>>, Exhausted> {
-        let (mut next, mut candidates) = (0, 0);
+        let mut next = 0;
         while next < self.steps.len() {
-            if let Break(last) = self.expand(next, goal, &mut candidates) {
+            if let Break(last) = self.expand(next, goal) {
                 return Ok(Some(self.path(next, last?)));
             }
             next += 1;
@@ -78,12 +85,7 @@ impl<'a> Walk<'a> {
         Ok(None)
     }
 
-    fn expand(
-        &mut self,
-        position: usize,
-        goal: Option<Goal<'_>>,
-        candidates: &mut usize,
-    ) -> ControlFlow<Result<Link, Exhausted>> {
+    fn expand(&mut self, position: usize, goal: Option<Goal<'_>>) -> ControlFlow<Result<Link, Exhausted>> {
         let (history, step) = (self.history, self.steps[position].0);
         let record = &history[step.slot];
         let may_close = step.origin != Some(step.slot);
@@ -101,10 +103,8 @@ impl<'a> Walk<'a> {
                 *lowest = step.floor.min(*lowest);
             }
             history.links_of((step.slot, at), since, |candidate| {
-                *candidates += 1;
-                if *candidates > MAX_CANDIDATES {
-                    return Break(Err(Exhausted));
-                }
+                let Some(left) = self.allowance.checked_sub(1) else { return Break(Err(Exhausted)) };
+                self.allowance = left;
                 let target = &history[candidate.slot()];
                 if goal.is_some_and(|goal| goal.slot == candidate.slot()) {
                     let seen = may_close && step.turned && step.floor <= target.snapshot.closed;
