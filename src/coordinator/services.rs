@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use crate::catalog::Catalog;
 use crate::certify::{self, Mode};
 use crate::config::{self, Config, Protect, Versioned};
-use crate::daemon::{Daemons, Rules};
+use crate::daemon::{self, Rules};
 use crate::telemetry::Telemetry;
 use crate::transaction::{Budget, Policy};
 
@@ -41,10 +41,14 @@ impl Services {
         let (reloads, home) = (telemetry.clone(), config.backend.database.clone());
         let home_catalog = Arc::<Mutex<Option<Arc<Catalog>>>>::default();
         let catalog = home_catalog.clone();
+        let accepted = Mutex::new(Rules::default());
         let parse = move |text: &str| {
-            let rules = Rules::parse(text)?;
-            let daemons = catalog.lock().clone().map(|catalog| Daemons::compile(&rules, catalog, &home));
-            daemons.and_then(|daemons| daemons.faults().first().cloned()).map_or(Ok(rules), Err)
+            let (rules, catalog) = (Rules::parse(text)?, catalog.lock().clone());
+            if let Some(catalog) = catalog {
+                daemon::vet(&rules, &accepted.lock(), &catalog, &home)?;
+            }
+            *accepted.lock() = rules.clone();
+            Ok(rules)
         };
         let rules = match config.rules.clone() {
             Some(path) => config::watch(path, parse, move |accepted| reloads.rule_reload(accepted))?,

@@ -122,7 +122,7 @@ impl Backend for Postgres {
         let client = Arc::new(self.dialer.client(database).await?);
         client
             .batch_execute(
-                "SET search_path = pg_catalog, pg_temp; SET jit = off; SET statement_timeout = '60s';
+                "SET jit = off; SET statement_timeout = '60s';
                  SET default_transaction_isolation = 'read committed'",
             )
             .await?;

@@ -48,16 +48,38 @@ impl Session {
     }
 
     async fn identity_writes(&mut self, daemons: &Daemons) -> Verdict<Vec<IdentityWrite>> {
-        let Some(probe) = daemons.probe(self.open.transaction.ledger.writes()) else {
-            return Ok(daemons.raise(self.open.transaction.ledger.writes()).map_err(Veto::from));
+        // A held cursor runs during the commit, so nothing that the backend says before then covers its writes.
+        let held_cursor = self.open.declared_held_cursor;
+        let probe = daemons.probe(self.open.transaction.ledger.writes()).filter(|_| !held_cursor);
+        let raised = match probe {
+            None => daemons.raise(self.open.transaction.ledger.writes()),
+            Some(probe) => match self.fire_deferred_triggers().await? {
+                Err(error) => return Ok(Err(error.into())),
+                Ok(()) => match self.ask_before_commit(probe, &[]).await? {
+                    Err(error) => return Ok(Err(error.into())),
+                    Ok(row) => {
+                        daemons.raise(&daemons.narrow(self.open.transaction.ledger.writes(), &cells(row.as_ref())?))
+                    }
+                },
+            },
         };
-        Ok(match self.ask_before_commit(probe, &[]).await? {
-            Ok(row) => {
-                let writes = daemons.narrow(self.open.transaction.ledger.writes(), &cells(row.as_ref())?);
-                daemons.raise(&writes).map_err(Veto::from)
+        if raised.iter().flatten().any(|write| write.looks_up) {
+            if held_cursor {
+                let reason = "a daemon cannot find the rows written in a transaction that declares a cursor WITH HOLD";
+                return Ok(Err(Fields::unsupported(reason).into()));
             }
-            Err(error) => Err(error.into()),
-        })
+            if probe.is_none()
+                && let Err(error) = self.fire_deferred_triggers().await?
+            {
+                return Ok(Err(error.into()));
+            }
+        }
+        Ok(raised.map_err(Veto::from))
+    }
+
+    /// Brings forward the writes that the commit would make, so that the backend can be asked about them.
+    async fn fire_deferred_triggers(&mut self) -> Flow<Result<(), Fields>> {
+        Ok(self.ask_before_commit("SET CONSTRAINTS ALL IMMEDIATE", &[]).await?.map(drop))
     }
 
     async fn ask_before_commit(&mut self, sql: &str, parameters: &[String]) -> Flow<Result<Option<Frame>, Fields>> {
