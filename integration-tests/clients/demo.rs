@@ -26,7 +26,7 @@ async fn stays_up_on_request_and_leaves_nothing_behind_when_killed() {
         }
     };
     let client = connect(&url).await.unwrap();
-    assert_eq!(client.value(super::COUNT).await, "2");
+    assert_eq!(client.value("SELECT count(*) FROM doctors WHERE on_call").await, "2");
     let directory = client.value("SHOW unix_socket_directories").await;
 
     demo.kill().await.unwrap();
