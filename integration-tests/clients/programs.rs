@@ -53,7 +53,8 @@ async fn pgbench_initialises_and_runs_in_every_query_mode() {
     }
     assert_eq!(processed, 3 * 4 * 40);
     let books = "SELECT count(*), sum(delta) = ALL (SELECT sum(abalance) FROM pgbench_accounts UNION ALL
-        SELECT sum(tbalance) FROM pgbench_tellers UNION ALL SELECT sum(bbalance) FROM pgbench_branches) FROM pgbench_history";
+        SELECT sum(tbalance) FROM pgbench_tellers UNION ALL SELECT sum(bbalance) FROM pgbench_branches)
+        FROM pgbench_history";
     assert_eq!(db.connect().await.value(books).await, format!("{processed}|t"));
 }
 
@@ -63,9 +64,15 @@ async fn pgbench_pipelines_cannot_skew() {
     let script = tempfile::NamedTempFile::new().unwrap();
     let me = "name = (ARRAY['Alice', 'Bob'])[:client_id + 1]";
     let text = format!(
-        "\\startpipeline\nBEGIN;\nUPDATE doctor SET on_call = false WHERE {me} AND ({COUNT}) = 2;\nSELECT pg_sleep(0.005);\n\
-         COMMIT;\n\\endpipeline\nINSERT INTO sample SELECT 1 WHERE ({COUNT}) = 0 ON CONFLICT DO NOTHING;\n\\sleep 2 ms\n\
-         UPDATE doctor SET on_call = true WHERE {me};\n"
+        r"\startpipeline
+          BEGIN;
+          UPDATE doctor SET on_call = false WHERE {me} AND ({COUNT}) = 2;
+          SELECT pg_sleep(0.005);
+          COMMIT;
+          \endpipeline
+          INSERT INTO sample SELECT 1 WHERE ({COUNT}) = 0 ON CONFLICT DO NOTHING;
+          \sleep 2 ms
+          UPDATE doctor SET on_call = true WHERE {me};"
     );
     std::fs::write(&script, text).unwrap();
     let skews = async |target: &Endpoint| {
@@ -83,7 +90,8 @@ async fn pgbench_pipelines_cannot_skew() {
 #[tokio::test]
 async fn a_parallel_dump_and_restore_copy_a_database() {
     let contents = "
-        INSERT INTO sample (id, word, bytes, list) SELECT n, E'tab\\t' || n, '\\x00ff', ARRAY[n] FROM generate_series(1, 3000) n;
+        INSERT INTO sample (id, word, bytes, list)
+            SELECT n, E'tab\\t' || n, '\\x00ff', ARRAY[n] FROM generate_series(1, 3000) n;
         CREATE TABLE shift (id serial PRIMARY KEY, doctor text REFERENCES doctor) PARTITION BY HASH (id);
         CREATE TABLE all_shifts PARTITION OF shift FOR VALUES WITH (MODULUS 1, REMAINDER 0);
         INSERT INTO shift (doctor) VALUES ('Bob');

@@ -1,6 +1,6 @@
 \set ON_ERROR_STOP on
-INSERT INTO sample VALUES (1, 'naïve ''quote'' \ 日本', -12345.678, 0.1, true, '2024-02-29', '2024-02-29 23:59:59.999999Z',
-    'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11', '\x00ff5c', '{1,NULL,3}', '{"a": [1]}');
+INSERT INTO sample VALUES (1, 'naïve ''quote'' \ 日本', -12345.678, 0.1, true, '2024-02-29',
+    '2024-02-29 23:59:59.999999Z', 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11', '\x00ff5c', '{1,NULL,3}', '{"a": [1]}');
 PREPARE add (int) AS INSERT INTO sample (id) VALUES ($1);
 EXECUTE add (2) \; EXECUTE add (3) \; UPDATE sample SET flag = false WHERE id > 1;
 DELETE FROM sample WHERE id = 3 \gdesc

@@ -8,7 +8,8 @@ use crate::support::*;
 const EXTRA: &str = "
     CREATE TABLE request (n int);
     CREATE FUNCTION grant_request() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN LEAVE; RETURN NULL; END $$;
-    CREATE CONSTRAINT TRIGGER late AFTER INSERT ON request INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION grant_request();
+    CREATE CONSTRAINT TRIGGER late AFTER INSERT ON request INITIALLY DEFERRED
+        FOR EACH ROW EXECUTE FUNCTION grant_request();
     CREATE PROCEDURE leave_and_commit() LANGUAGE plpgsql AS $$ BEGIN LEAVE; COMMIT; END $$;
     CREATE PROCEDURE only_commit() LANGUAGE plpgsql AS $$ BEGIN COMMIT; END $$;
     CREATE PROCEDURE call_another() LANGUAGE plpgsql AS $$ BEGIN CALL leave_and_commit(); END $$";

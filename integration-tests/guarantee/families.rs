@@ -153,7 +153,8 @@ pub const POSTGRES: [Family; 2] = [
             "INSERT INTO stock VALUES ({2..5}, {1..2}, 1) ON CONFLICT (item) DO UPDATE SET units = stock.units + 1",
             "INSERT INTO stock VALUES ({2..5}, {1..2}, 1) ON CONFLICT DO NOTHING",
             "WITH gone AS (DELETE FROM stock WHERE item = {1..3} RETURNING units) SELECT units FROM gone",
-            "UPDATE stock a SET units = b.units + 1 FROM stock b WHERE a.item = {1..3} AND b.item = {1..3} RETURNING b.shelf",
+            "UPDATE stock a SET units = b.units + 1 FROM stock b
+             WHERE a.item = {1..3} AND b.item = {1..3} RETURNING b.shelf",
             "MERGE INTO stock USING (SELECT {2..5} AS n) s ON item = n
              WHEN MATCHED THEN UPDATE SET shelf = 3 - shelf WHEN NOT MATCHED THEN INSERT VALUES (n, 1, 1)",
         ],

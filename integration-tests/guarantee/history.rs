@@ -6,7 +6,12 @@
 //!
 //! ```ignore
 //! let run = Run::new(seed());
-//! let faults = async { run.wait_for_commits(100).await; forwarder.cut(); run.wait_for_commits(100).await; run.stop() };
+//! let faults = async {
+//!     run.wait_for_commits(100).await;
+//!     forwarder.cut();
+//!     run.wait_for_commits(100).await;
+//!     run.stop();
+//! };
 //! tokio::join!(run.drive(8, async |client| Connection::open(&proxy, client).await), faults);
 //! run.check(&mut direct).await.unwrap();
 //! ```

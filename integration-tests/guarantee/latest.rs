@@ -47,7 +47,8 @@ const STORIES: [(&str, [&str; 3]); 10] = [
         [
             "SELECT FROM parent WHERE id = 3",
             "INSERT INTO parent VALUES (3)",
-            "DO $$ BEGIN INSERT INTO parent VALUES (3); EXCEPTION WHEN unique_violation THEN INSERT INTO log VALUES (1); END $$",
+            "DO $$ BEGIN INSERT INTO parent VALUES (3);
+             EXCEPTION WHEN unique_violation THEN INSERT INTO log VALUES (1); END $$",
         ],
     ),
     (

@@ -24,11 +24,14 @@ async fn it_looks_like_a_failed_commit_of_the_server() {
     let db = Database::with(SETUP).await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;
     let (mut victim, mut oracle) = (proxy.wire().await, db.wire().await);
-    oracle.query(
-        "CREATE TEMP TABLE trap ();
+    oracle
+        .query(
+            "CREATE TEMP TABLE trap ();
          CREATE FUNCTION pg_temp.spring() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE serialization_failure; END';
-         CREATE CONSTRAINT TRIGGER t AFTER INSERT ON trap INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION pg_temp.spring()",
-    ).await;
+         CREATE CONSTRAINT TRIGGER t AFTER INSERT ON trap INITIALLY DEFERRED
+             FOR EACH ROW EXECUTE FUNCTION pg_temp.spring()",
+        )
+        .await;
     let commits = [
         vec![query("COMMIT")],
         vec![query("COMMIT AND CHAIN")],

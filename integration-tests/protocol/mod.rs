@@ -6,4 +6,5 @@ mod generated;
 mod login;
 mod round_trips;
 mod scripted;
+mod scripts;
 mod sessions;

@@ -32,7 +32,8 @@ enum Benchmark {
         )]
         contenders: Vec<Contender>,
         /// Numbers of transactions to interleave
-        #[arg(long, value_delimiter = ',', default_value = "1,8,16,32,64,128", value_parser = from_one_to::<usize>(256))]
+        #[arg(long, value_delimiter = ',', default_value = "1,8,16,32,64,128")]
+        #[arg(value_parser = from_one_to::<usize>(256))]
         transactions: Vec<usize>,
         /// Step n has 100 n tasks
         #[arg(long, default_value_t = smallbank_plus::STEPS, value_parser = from_one_to::<usize>(100))]

@@ -71,7 +71,8 @@ public class WithJdbc {
     }
 
     static void batches(Connection connection) throws SQLException {
-        PreparedStatement insert = connection.prepareStatement("INSERT INTO sample (id) VALUES (?)", new String[] {"id"});
+        String[] keys = {"id"};
+        PreparedStatement insert = connection.prepareStatement("INSERT INTO sample (id) VALUES (?)", keys);
         for (int id = 100; id < 1100; id++) {
             insert.setInt(1, id);
             insert.addBatch();

@@ -46,7 +46,8 @@ const BOOKING: Script = Script {
     text: include_str!("workloads/booking.sql"),
     clients: 64,
     broken: Some(
-        "SELECT count(*) FROM (SELECT arrival - lag(arrival) OVER (PARTITION BY room ORDER BY arrival) AS gap FROM stay) s
+        "SELECT count(*)
+         FROM (SELECT arrival - lag(arrival) OVER (PARTITION BY room ORDER BY arrival) AS gap FROM stay) s
          WHERE gap <= 2",
     ),
     ..POINT
