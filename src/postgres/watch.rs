@@ -77,7 +77,7 @@ impl Postgres {
 
     async fn take_fence(&self, client: &Client, tenure: i32) -> anyhow::Result<bool> {
         // A frozen proxy keeps its connection open. This has the backend end it, from PostgreSQL 14 on.
-        let expire = "SELECT set_config(name, $1, false) FROM pg_settings WHERE name = 'idle_session_timeout'";
+        let expire = "SELECT set_config(name, $1, false) FROM pg_settings WHERE name IN ('idle_session_timeout', 'idle_in_transaction_session_timeout')";
         client.execute(expire, &[&self.fence_timeout.as_millis().to_string()]).await?;
         let deadline = Instant::now() + TAKEOVER_WAIT;
         let pause = async || {

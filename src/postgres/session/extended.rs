@@ -233,8 +233,9 @@ impl Session {
         if self.open.tracking == Tracking::Alone && !alone && matches!(run.command, Command::Data(_)) {
             run.command = Command::Unsupported("execute a routine that commits right after binding it");
         }
-        // In autocommit, a routine could commit what we have not certified. In a block it cannot.
-        if run.command == Command::Data(Data::Routine) && !alone && self.link.is_autocommit() {
+        // In autocommit, these could commit what we have not certified. In a block they cannot.
+        let routine = matches!(run.command, Command::Data(Data::Routine | Data::Stepwise)) && !alone;
+        if (routine || run.command.commits_itself() && self.open.must_hold()) && self.link.is_autocommit() {
             self.wrap();
         }
         run.confined = self.link.wrapped;
@@ -256,8 +257,7 @@ impl Session {
         self.link.expect(Step::Result(run), portal.and_then(|portal| portal.entry.rewrite.clone()));
 
         // After these, the next message must find the session's state exact. A Sync does not mind.
-        let settles = command.ends_transaction()
-            || matches!(command, Command::Maintenance | Command::DiscardAll | Command::FinishPrepared { .. });
+        let settles = command.ends_transaction() || command.commits_itself();
         if alone || command == Command::Data(Data::Copy) || settles && !self.inbox.sync_is_next(&self.client.input) {
             self.drain().await?;
         }

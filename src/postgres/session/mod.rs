@@ -64,6 +64,8 @@ pub struct Session {
     key: Bytes,
     greeting: Vec<Frame>,
     physical: bool,
+    /// The proxy is shutting down, so the session ends once it is between transactions.
+    draining: bool,
     _seat: tokio::sync::OwnedSemaphorePermit,
 }
 
@@ -118,6 +120,7 @@ impl Session {
             open: Open::new(budget, proxy.services.policy),
             retries: Retries::default(),
             key: Bytes::new(),
+            draining: false,
             proxy,
             database,
             signals,

@@ -36,7 +36,7 @@ impl Session {
 
     /// The client has had all its replies and has sent nothing more.
     fn rest(&mut self) -> Flow {
-        if self.link.block == Block::Idle && self.signals.is_raised(Signal::Drain) {
+        if self.link.block == Block::Idle && self.draining {
             return Err(Interrupt::fatal(
                 code::ADMIN_SHUTDOWN,
                 "terminating connection because the proxy is shutting down",
@@ -118,14 +118,14 @@ impl Session {
 
     /// Writes what it can, and returns once there is something new to look at.
     async fn exchange(&mut self, wants_requests: bool) -> Flow {
-        let draining = self.signals.is_raised(Signal::Drain);
         poll_fn(|cx| {
             self.signals.register(cx);
             if self.signals.is_raised(Signal::Fenced) {
                 let message = "terminating connection because the proxy lost its own connection to the database";
                 return Poll::Ready(Err(Interrupt::fatal(code::ADMIN_SHUTDOWN, message)));
             }
-            let mut news = draining != self.signals.is_raised(Signal::Drain);
+            let mut news = self.signals.take(Signal::Drain);
+            self.draining |= news;
             let was_congested = self.backend.is_congested();
             if let Poll::Ready(Err(_)) = self.backend.poll_flush(cx) {
                 // The reason, if the backend gave one, is waiting to be read.
@@ -155,7 +155,7 @@ impl Session {
 
     /// Relays a physical replication connection, which runs no SQL, byte for byte.
     pub(super) async fn pass_through(&mut self) -> Flow {
-        while !self.signals.is_raised(Signal::Drain) {
+        while !self.draining {
             self.backend.output.extend_from_slice(&self.client.input.split());
             self.client.output.extend_from_slice(&self.backend.input.split());
             if self.exchange(true).await.is_err() {

@@ -294,6 +294,10 @@ impl Session {
                 self.doubt_session(false);
                 self.open.transaction.expect(irreversible);
             }
+            // A name that meant a temporary table may now mean another.
+            Command::DiscardTemporary => {
+                self.open.transaction.expect(Effects { writes: true, changes_schema: true, ..Effects::default() })
+            }
             Command::Data(Data::HeldCursor) => {
                 (self.context.holds_cursors, self.open.side_effects, self.open.declared_held_cursor) =
                     (true, true, true);

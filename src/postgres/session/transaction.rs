@@ -164,7 +164,10 @@ impl Session {
                 changes_schema,
                 schema_change: None,
             });
-        } else if changes_schema && ended.tracking == Tracking::Alone {
+        } else if changes_schema
+            && ended.schema_change.is_none()
+            && (end == End::Committed || ended.tracking == Tracking::Alone)
+        {
             drop(self.database.schema.announce());
         }
         // The rivals must be able to see the outcome before the next retry gets its turn.

@@ -78,6 +78,7 @@ impl Words<'_> {
             "deallocate" if self.ends(&["all"]) => Command::Deallocate(None),
             "deallocate" => self.last_name(|name| Command::Deallocate(Some(name))),
             "discard" if rest.starts(&["all"]) => Command::DiscardAll,
+            "discard" if rest.starts(&["temp"]) || rest.starts(&["temporary"]) => Command::DiscardTemporary,
             "fetch" | "move" => self.last_name(Command::Fetch),
             "show" => Command::Show { isolation: rest.names_isolation() },
             "lock" | "listen" | "unlisten" | "notify" | "checkpoint" => Command::Inert { takes_snapshot: false },

@@ -65,6 +65,7 @@ pub enum Command {
     /// `None` deallocates every statement.
     Deallocate(Option<Name>),
     DiscardAll,
+    DiscardTemporary,
     /// FETCH or MOVE.
     Fetch(Name),
     /// Reads no row and changes none, such as LOCK or LISTEN.
@@ -109,7 +110,11 @@ impl Command {
     pub fn may_take_snapshot(&self) -> bool {
         match self {
             Self::Data(_) | Self::Prepare { .. } | Self::Execute(_) | Self::Deallocate(_) | Self::Fetch(_) => true,
-            Self::DiscardAll | Self::Maintenance | Self::Replication | Self::Unsupported(_) => true,
+            Self::DiscardAll
+            | Self::DiscardTemporary
+            | Self::Maintenance
+            | Self::Replication
+            | Self::Unsupported(_) => true,
             Self::Inert { takes_snapshot } => *takes_snapshot,
             _ => false,
         }
@@ -118,6 +123,11 @@ impl Command {
     /// Whether the statement makes the transaction's work permanent, or promises to.
     pub fn commits(&self) -> bool {
         matches!(self, Self::Commit { .. } | Self::PrepareTransaction(_))
+    }
+
+    /// Whether the statement commits by itself when it is the first of its transaction.
+    pub fn commits_itself(&self) -> bool {
+        matches!(self, Self::Maintenance | Self::DiscardAll | Self::FinishPrepared { .. })
     }
 
     pub fn ends_transaction(&self) -> bool {
