@@ -11,14 +11,16 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::arbiter::{Arbiter, Ticket};
-use super::schema::{Schema, SchemaChange};
+use super::schema::{Schema, SchemaChange, Version};
 use super::turns::{Contention, Turn, Turns};
 use super::{Services, Signal, Signals};
 use crate::catalog::Catalog;
 use crate::certify::{self, Conflict, Mode, Request, Tick, TxnId, Verdict};
+use crate::daemon::IdentityWrite;
 use crate::footprint::{Extent, Footprint, Origin, Write};
 use crate::sql::analysis::Plan;
-use crate::telemetry::{AbortReason, Collision, Explanation, Scope};
+use crate::telemetry::{AbortReason, Collision, Explanation, Scope, Visibility};
+use crate::transaction::Transaction;
 
 pub struct Database {
     pub name: String,
@@ -194,6 +196,55 @@ impl Database {
         }
     }
 
+    /// Records that an identity write met a concurrent writer.
+    pub fn daemon_conflict(&self, write: &IdentityWrite, application: &str) -> Abort {
+        let collision = Collision {
+            reason: AbortReason::Daemon,
+            database: &self.name,
+            application,
+            statement: &write.origin,
+            table: Some(&write.table),
+            daemon: Some(&write.daemon),
+        };
+        Abort {
+            table: Some(write.table.clone()),
+            daemon: Some(write.daemon.to_string()),
+            contention: Contention::over((&write.table, &write.parameters)),
+            ..Abort::new(AbortReason::Daemon, self.services.telemetry.collision(&collision).detail)
+        }
+    }
+
+    pub fn count_abort(&self, abort: &Abort, visibility: Visibility) {
+        self.services.telemetry.abort(abort.reason, visibility, abort.table.as_deref(), abort.daemon.as_deref());
+    }
+
+    /// Widens a transaction's footprint if DDL has overtaken one of its plans since `first`. Gives the version in force.
+    pub async fn recheck(&self, transaction: &mut Transaction, first: &Arc<Version>) -> Arc<Version> {
+        if self.schema.is_current(first) {
+            return first.clone();
+        }
+        let settled = Box::pin(self.schema.settled()).await;
+        if settled.as_ref().is_none_or(|last| last.generation != first.generation) {
+            transaction.recheck(|planned| settled.as_ref().is_some_and(|last| last.upholds(planned)));
+        }
+        settled.unwrap_or_else(|| self.schema.latest())
+    }
+
+    /// Waits until a retry has a chance. `held` is the turn of the attempt that failed.
+    pub async fn await_retry(&self, conflict: &Abort, attempts: u32, held: Option<Turn>) -> Option<Turn> {
+        // Whoever has the turn keeps it, so that one transaction cannot lose to the whole queue again and again.
+        let kept = held.filter(|turn| turn.contention == conflict.contention);
+        self.settle(conflict).await;
+        if conflict.reason == AbortReason::Daemon {
+            // The rival holds a row lock and is not known to us, so all we can do is give it time.
+            tokio::time::sleep(Duration::from_micros(rand::random_range(0..500 << attempts.min(5)))).await;
+        }
+        match kept {
+            Some(turn) => Some(turn),
+            None => self.turns.take(conflict.contention).await,
+        }
+    }
+
     /// Waits for a victim's rivals to land, so that its retry sees them.
     pub async fn settle(&self, abort: &Abort) {
         self.outwait(&abort.unsettled).await;
@@ -208,10 +259,6 @@ impl Database {
         if let Some(arbiter) = self.arbiter.as_ref().filter(|_| !ids.is_empty()) {
             timeout(Self::MAX_COURTESY_WAIT, arbiter.finished(ids)).await.ok();
         }
-    }
-
-    pub async fn take_turn(&self, contention: Contention) -> Option<Turn> {
-        self.turns.take(contention).await
     }
 
     pub fn leave_in_doubt(&self, transaction: InDoubt) {

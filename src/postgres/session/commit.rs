@@ -1,13 +1,11 @@
 //! Everything that happens between a client's wish to commit and the backend's commit.
 
-use std::sync::Arc;
-
 use super::link::{Block, Step};
 use super::outbox::Withdraw;
 use super::statement::Run;
 use super::transaction::{End, Tracking};
 use super::{Batch, Flow, Interrupt, Session};
-use crate::coordinator::{Abort, Version};
+use crate::coordinator::Abort;
 use crate::footprint::{Extent, Footprint, Origin, Read};
 use crate::postgres::wire::{Fields, backend, code};
 use crate::sql::analysis::Ending;
@@ -56,9 +54,19 @@ impl Session {
         self.conclude().await
     }
 
+    /// The statements that open a block of our own. The client is not idle in it, however long the verdict takes.
+    pub(super) fn block_opening(&self) -> &'static [&'static str] {
+        match self.context.limits_idling {
+            true => &["BEGIN", "SET LOCAL idle_in_transaction_session_timeout = 0"],
+            false => &["BEGIN"],
+        }
+    }
+
     /// Opens a block of our own around the work of this batch.
     pub(super) fn wrap(&mut self) {
-        self.send_own(b"BEGIN", &[], Step::OwnResult);
+        for sql in self.block_opening() {
+            self.send_own(sql.as_bytes(), &[], Step::OwnResult);
+        }
         (self.link.block, self.link.wrapped) = (Block::Explicit, true);
     }
 
@@ -178,11 +186,7 @@ impl Session {
             return Ok(Err(error.into()));
         }
         let first = self.open.version.clone().unwrap_or_else(|| self.context.version.clone());
-        let last = if self.database.schema.is_current(&first) {
-            first.clone()
-        } else {
-            Box::pin(self.recheck_plans(&first)).await
-        };
+        let last = self.database.recheck(&mut self.open.transaction, &first).await;
         if self.open.is_protected()
             && !self.open.transaction.ledger.writes().is_empty()
             && (last.has_daemons() || first.has_daemons())
@@ -217,15 +221,6 @@ impl Session {
             ));
         }
         Ok(Ok(()))
-    }
-
-    /// Widens the footprint if DDL has overtaken one of the transaction's plans. Gives the version in force.
-    async fn recheck_plans(&mut self, first: &Arc<Version>) -> Arc<Version> {
-        let settled = self.database.schema.settled().await;
-        if settled.as_ref().is_none_or(|last| last.generation != first.generation) {
-            self.open.transaction.recheck(|planned| settled.as_ref().is_some_and(|last| last.upholds(planned)));
-        }
-        settled.unwrap_or_else(|| self.database.schema.latest())
     }
 
     async fn certify(&mut self) -> Result<(), Veto> {

@@ -26,6 +26,8 @@ pub struct Context {
     pub lexing: Lexing,
     pub application: Arc<str>,
     pub default_level: Level,
+    /// Whether `idle_in_transaction_session_timeout` is set, which a block of ours must not trip.
+    pub limits_idling: bool,
     /// The session may differ from what is recorded here.
     pub stale: bool,
     /// A cursor of this session may outlive its transaction.
@@ -49,6 +51,7 @@ pub struct Probe {
     standard_strings: bool,
     default_level: String,
     level: String,
+    idle_limit: String,
     pub read_only: bool,
     /// Whether the transaction has written anything at all.
     pub wrote: bool,
@@ -65,6 +68,7 @@ impl Context {
             lexing: Lexing::default(),
             application: "".into(),
             default_level: Level::RepeatableRead,
+            limits_idling: false,
             stale: true,
             holds_cursors: false,
             doubts_statements: false,
@@ -113,12 +117,13 @@ impl Session {
         let mut fields = format!(
             "'schemas', pg_catalog.current_schemas(true), 'role', current_user, 'settings', ARRAY[{}], 'encoding', {}, \
              'standard_strings', {}::pg_catalog.bool, 'level', {}, 'read_only', {}::pg_catalog.bool, \
-             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'default_level', {}",
+             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, 'default_level', {}",
             settings.join(", "),
             setting("client_encoding"),
             setting("standard_conforming_strings"),
             setting("transaction_isolation"),
             setting("transaction_read_only"),
+            setting("idle_in_transaction_session_timeout"),
             match self.proxy.services.policy {
                 Policy::All =>
                     "pg_catalog.set_config('default_transaction_isolation', 'repeatable read', false)".into(),
@@ -167,6 +172,7 @@ impl Session {
         context.set_encoding(probe.encoding.as_bytes());
         context.lexing.standard_strings = probe.standard_strings;
         context.default_level = Level::parse(&probe.default_level).ok_or_else(unreadable)?;
+        context.limits_idling = probe.idle_limit != "0";
         context.stale = false;
         if std::mem::take(&mut context.doubts_statements) {
             self.forget_redefined(probe.prepared_at.take().unwrap_or_default());

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::commit::{Verdict, Veto};
 use super::{Flow, Session};
-use crate::coordinator::{Abort, Contention, Version};
+use crate::coordinator::{Abort, Version};
 use crate::daemon::{Daemons, IdentityWrite, Refusal};
 use crate::footprint::Footprint;
 use crate::postgres::wire::backend::{self, Cells};
 use crate::postgres::wire::{Fields, Frame, code};
 use crate::sql::analysis::{Arguments, Ending, Execution, Source};
-use crate::telemetry::{AbortReason, Collision};
+use crate::telemetry::AbortReason;
 
 impl From<Refusal> for Veto {
     fn from(refusal: Refusal) -> Self {
@@ -116,21 +116,6 @@ impl Session {
             let context = format!("identity write of daemon {:?} on {}", write.daemon, write.table);
             return error.without(Fields::POSITION).with(Fields::CONTEXT, context).into();
         }
-        let collision = Collision {
-            reason: AbortReason::Daemon,
-            database: &self.database.name,
-            application: &self.context.application,
-            statement: &write.origin,
-            table: Some(&write.table),
-            daemon: Some(&write.daemon),
-        };
-        let detail = self.proxy.services.telemetry.collision(&collision).detail;
-        Abort {
-            table: Some(write.table.clone()),
-            daemon: Some(write.daemon.to_string()),
-            contention: Contention::over((&write.table, &write.parameters)),
-            ..Abort::new(AbortReason::Daemon, detail)
-        }
-        .into()
+        self.database.daemon_conflict(write, &self.context.application).into()
     }
 }

@@ -58,7 +58,7 @@ impl Session {
                 return Ok(());
             }
             (Step::Description(_), tag::ROW_DESCRIPTION | tag::NO_DATA) => {}
-            (Step::Result(run), _) if ends_result => return self.on_result_end(run, frame, public),
+            (Step::Result(run), _) if ends_result => return self.on_result_end(*run, frame, public),
             (Step::Result(mut run), _) => {
                 self.on_result_part(&mut run, frame, public)?;
                 expected.step = Step::Result(run);
@@ -136,7 +136,7 @@ impl Session {
         Ok(())
     }
 
-    fn on_result_end(&mut self, run: Box<Run>, frame: &Frame, public: bool) -> Flow {
+    fn on_result_end(&mut self, run: Run, frame: &Frame, public: bool) -> Flow {
         if matches!(run.command, Command::Data(_)) {
             self.open.snapshot_taken();
         }
@@ -150,7 +150,7 @@ impl Session {
             return Ok(());
         }
         let command_tag = (frame.tag() == tag::COMMAND_COMPLETE).then(|| frame.reader().string()).transpose()?;
-        self.complete(*run, command_tag)
+        self.complete(run, command_tag)
     }
 
     fn on_notice(&mut self, frame: &Frame) -> Flow {

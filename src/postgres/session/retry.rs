@@ -3,7 +3,7 @@
 //! The replay goes through the same code as the first attempt. The transcript swallows each reply that the client has
 //! already seen, and the first one that differs ends the replay: the client then gets the error that was kept from it.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::BytesMut;
 
@@ -84,9 +84,8 @@ impl Session {
     }
 
     fn count_hidden(&self, abort: &Abort, outcome: RetryOutcome) {
-        let telemetry = &self.proxy.services.telemetry;
-        telemetry.abort(abort.reason, Visibility::Hidden, abort.table.as_deref(), abort.daemon.as_deref());
-        telemetry.retry(outcome);
+        self.database.count_abort(abort, Visibility::Hidden);
+        self.proxy.services.telemetry.retry(outcome);
     }
 
     /// Gives the client an error that is no conflict.
@@ -159,20 +158,7 @@ impl Session {
         self.retries.first_started = self.retries.first_started.or(self.open.started);
         self.abandon_attempt(self.names.at_start()).await?;
         let Some(conflict) = self.retries.conflict.take() else { return Err(Interrupt::Diverged) };
-        // Whoever has the turn keeps it, so that one transaction cannot lose to the whole queue again and again.
-        let kept = self.retries.turn.take().filter(|turn| turn.contention == conflict.contention);
-        let attempts = self.retries.attempts;
-        let waiting = async {
-            self.database.settle(&conflict).await;
-            if conflict.reason == AbortReason::Daemon {
-                // The rival holds a row lock and is not known to us, so all we can do is give it time.
-                tokio::time::sleep(Duration::from_micros(rand::random_range(0..500 << attempts.min(5)))).await;
-            }
-            match kept {
-                Some(turn) => Some(turn),
-                None => self.database.take_turn(conflict.contention).await,
-            }
-        };
+        let waiting = self.database.await_retry(&conflict, self.retries.attempts, self.retries.turn.take());
         let Some(turn) =
             self.signals.unless_cancelled(waiting).await.filter(|_| !self.signals.is_raised(Signal::Cancel))
         else {

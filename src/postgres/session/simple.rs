@@ -18,8 +18,6 @@ use crate::sql::control::{Command, Data, Statement, split};
 
 /// No statement has this name, so this fails when its turn comes, as a refused statement must.
 const REFUSED: &str = "EXECUTE \"unskew refuses this statement\"";
-/// It goes in the same Query as what it guards. Sent apart, it could fail and leave that to commit.
-const BEGIN: &str = "BEGIN;";
 
 struct Query<'a> {
     text: &'a Bytes,
@@ -130,8 +128,10 @@ impl Session {
         }
         let span = span_of(query, &piece);
         if autocommit && self.needs_block(query, &piece, &runs) {
-            edits.insert(0, Edit::insert(span.start, BEGIN));
-            self.link.expect_own(Step::OwnResult);
+            // It goes in the same Query as what it guards. Sent apart, it could fail and leave that to commit.
+            let opening = self.block_opening();
+            edits.insert(0, Edit::insert(span.start, opening.join(";") + ";"));
+            opening.iter().for_each(|_| self.link.expect_own(Step::OwnResult));
             runs.iter_mut().for_each(|run| run.confined = query.statements.len() == 1);
             (self.link.block, self.link.wrapped) = (Block::Explicit, true);
         }
@@ -141,9 +141,8 @@ impl Session {
             Some(rewrite) => frontend::put_query(&mut self.backend.output, &rewrite.text()),
             None => frontend::put_query(&mut self.backend.output, query.text),
         }
-        if let Some(begin) = self.link.expected.back_mut() {
-            begin.rewrite = rewrite.clone();
-        }
+        // A syntax error comes before any statement has run.
+        self.link.expected.iter_mut().for_each(|opening| opening.rewrite = rewrite.clone());
         for run in runs {
             let unstructured = run.command == Command::Replication && self.link.simple_only;
             self.link.expect(if unstructured { Step::Unstructured } else { Step::Result(run) }, rewrite.clone());

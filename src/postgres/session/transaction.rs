@@ -143,7 +143,7 @@ impl Session {
         match (end, ended.started, &ended.abort) {
             (End::Committed | End::Prepared, Some(_), _) => telemetry.commit(ended.transaction.effects.writes),
             (End::RolledBack, _, Some(abort)) if ended.started.is_some() || abort.reason != AbortReason::Other => {
-                telemetry.abort(abort.reason, Visibility::Visible, abort.table.as_deref(), abort.daemon.as_deref());
+                self.database.count_abort(abort, Visibility::Visible);
             }
             _ => {}
         }

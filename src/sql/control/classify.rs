@@ -22,7 +22,7 @@ const REPLICATION: &[&str] = &[
     "base_backup",
     "upload_manifest",
 ];
-/// Settings beside [`Environment::SETTINGS`] that change what a statement means, and the words that stand for them.
+/// Settings beside [`Environment::SETTINGS`] that the relay has to know, and the words that stand for them.
 const ENVIRONMENT: &[&str] = &[
     "all",
     "search_path",
@@ -34,6 +34,7 @@ const ENVIRONMENT: &[&str] = &[
     "client_encoding",
     "names",
     "standard_conforming_strings",
+    "idle_in_transaction_session_timeout",
 ];
 
 pub(super) fn classify(span: Range<usize>, lexer: Lexer, lexing: Lexing) -> Statement {
