@@ -1,5 +1,6 @@
 //! The schema of one database, as plain data.
 
+mod describe;
 mod relation;
 mod routine;
 mod types;
@@ -106,6 +107,10 @@ impl Catalog {
 
     fn listed<'a>(&'a self, ids: Option<&'a Vec<RelationId>>) -> impl Iterator<Item = &'a Relation> {
         ids.into_iter().flatten().filter_map(|id| self.relations.get(id))
+    }
+
+    pub fn routines(&self) -> impl Iterator<Item = &Routine> {
+        self.routines.values()
     }
 
     pub fn routine(&self, id: RoutineId) -> Option<&Routine> {

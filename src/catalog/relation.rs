@@ -219,6 +219,7 @@ pub struct Trigger {
     pub routine: RoutineId,
     /// The routine's name, without its schema.
     pub routine_name: String,
+    pub arguments: Vec<String>,
     pub condition: Expression,
     /// The names under which the routine sees the changed rows as tables.
     pub transition_tables: Vec<String>,

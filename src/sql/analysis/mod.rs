@@ -4,29 +4,25 @@
 //! shape. Each run of the statement is an [`Execution`], which joins the plan with that run's literals, parameters
 //! and returned rows to give a footprint.
 
+mod analyzer;
+mod doubt;
+mod lower;
+mod planner;
+mod postgres;
+mod recipe;
+mod run;
+mod source;
+mod syntax;
+
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use super::lexer::{Kind, Lexer, Lexing};
-use crate::catalog::Catalog;
-use crate::footprint::{ColumnSet, Footprint, Origin, TableId};
-
-/// One statement, as its shape and its literals.
-#[derive(Clone, Debug)]
-pub struct Source {
-    origin: Origin,
-}
-
-impl Source {
-    /// `text` is exactly one statement, from its first token to its last.
-    pub fn new(text: &[u8], lexing: Lexing) -> Self {
-        let words = Lexer::new(text, lexing).map(|token| match token.kind {
-            Kind::String(_) | Kind::Number | Kind::Invalid => "?".into(),
-            _ => String::from_utf8_lossy(token.text),
-        });
-        Self { origin: Origin::new(&words.collect::<Vec<_>>().join(" ")) }
-    }
-}
+pub use self::analyzer::Analyzer;
+use self::doubt::Doubt;
+pub use self::postgres::comparison_of;
+use self::recipe::Recipe;
+pub use self::run::Execution;
+pub use self::source::Source;
+use crate::footprint::{ColumnSet, Origin, TableId};
 
 /// The state of a session that decides what its statements mean.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -41,8 +37,7 @@ pub struct Environment {
 
 impl Environment {
     /// The settings, in lower case, that the analysis depends on. The relay reads them from the backend.
-    pub const SETTINGS: &[&str] =
-        &["timezone", "datestyle", "extra_float_digits", "transform_null_equals", "array_nulls"];
+    pub const SETTINGS: &[&str] = &["timezone", "extra_float_digits"];
 }
 
 /// What the operator's rule file and the mode ask of the analysis.
@@ -72,28 +67,6 @@ pub struct DeclaredFunction {
     pub writes: Vec<String>,
 }
 
-/// Plans statements for one catalog version and one environment, and remembers the plans. Sessions share it.
-#[derive(Debug)]
-pub struct Analyzer {}
-
-impl Analyzer {
-    /// `catalog` is `None` when it cannot be trusted, as after uncommitted DDL. `environment` is `None` when the
-    /// session may have changed it unseen. Plans made without either append no RETURNING.
-    pub fn new(
-        _catalog: Option<Arc<Catalog>>,
-        _environment: Option<Environment>,
-        _directives: Arc<Directives>,
-    ) -> Self {
-        Self {}
-    }
-
-    /// The plan of a shape, and whether this call made it.
-    pub fn plan(&self, source: &Source) -> (Arc<Plan>, bool) {
-        let effects = Effects { writes: true, changes_schema: true, changes_session: true, ..Effects::default() };
-        (Arc::new(Plan { origin: source.origin.clone(), effects, returning: None, fallbacks: Vec::new() }), true)
-    }
-}
-
 /// What a statement shape reads and writes. Two plans are equal when they give the same footprints.
 #[derive(Debug, PartialEq)]
 pub struct Plan {
@@ -102,6 +75,7 @@ pub struct Plan {
     pub returning: Option<Returning>,
     /// Where the analysis gave up, if it did.
     pub fallbacks: Vec<Fallback>,
+    recipe: Recipe,
 }
 
 /// What a statement may do, as far as the relay has to know beforehand.
@@ -170,27 +144,4 @@ pub enum Ending {
     Completed { rows: Option<u64>, imaged: bool },
     /// It wrote nothing, but has still read.
     Failed,
-}
-
-/// One run of a plan.
-#[derive(Debug)]
-pub struct Execution {
-    plan: Arc<Plan>,
-}
-
-impl Execution {
-    /// `utf8` says whether text in parameters and returned rows is UTF-8.
-    pub fn new(plan: Arc<Plan>, _source: &Source, _arguments: Arguments, _utf8: bool) -> Self {
-        Self { plan }
-    }
-
-    /// Takes the appended columns of one returned row. Memory stays bounded however many come.
-    pub fn row(&mut self, _cells: &[Option<&[u8]>]) {}
-
-    /// Takes a piece of the data of `COPY … FROM STDIN`, cut anywhere.
-    pub fn copy_data(&mut self, _data: &[u8]) {}
-
-    pub fn finish(self, _ending: Ending, footprint: &mut Footprint) {
-        footprint.append(&mut Footprint::everything(&self.plan.origin));
-    }
 }

@@ -1,0 +1,27 @@
+-- Objects that users make have numbers from 16384 up. A changed row of a catalog has a new xmin. Only pg_class is
+-- compared by its contents, because TRUNCATE and the like rewrite its rows without changing the schema.
+SET LOCAL search_path = pg_catalog, pg_temp;
+SET LOCAL jit = off;
+SELECT count(*) || ':' || sum(hashtextextended(version, 0))
+FROM (
+    SELECT concat_ws(' ', oid, relname, relnamespace, relkind, relowner, relacl, relrowsecurity, relforcerowsecurity, reloptions)
+        FROM pg_class WHERE oid >= 16384 AND relkind <> 't'
+    UNION ALL SELECT concat_ws(' ', oid, rolname, rolsuper, rolinherit, rolbypassrls) FROM pg_roles
+    UNION ALL SELECT xmin::text FROM pg_auth_members
+    UNION ALL SELECT xmin::text FROM pg_namespace
+    UNION ALL SELECT xmin::text FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0
+    UNION ALL SELECT xmin::text FROM pg_attrdef
+    UNION ALL SELECT xmin::text FROM pg_constraint WHERE oid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_index WHERE indexrelid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_inherits
+    UNION ALL SELECT xmin::text FROM pg_trigger
+    UNION ALL SELECT xmin::text FROM pg_rewrite WHERE oid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_policy
+    UNION ALL SELECT xmin::text FROM pg_proc WHERE oid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_type WHERE oid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_enum
+    UNION ALL SELECT xmin::text FROM pg_operator WHERE oid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_cast WHERE oid >= 16384
+    UNION ALL SELECT xmin::text FROM pg_event_trigger
+    UNION ALL SELECT xmin::text FROM pg_extension
+) AS catalogs (version)

@@ -1,0 +1,113 @@
+//! Routines and operators.
+
+use super::expression::References;
+use super::rows::{RoutineRow, Rows};
+use super::types::{Types, distinct};
+use crate::catalog::{Argument, Body, Catalog, Comparison, Operator, Routine, RoutineId, RoutineKind};
+
+/// Extensions whose compiled functions touch no table of a user's, and whose operators leave built-in types alone.
+const KNOWN_EXTENSIONS: &str = "autoinc btree_gin btree_gist citext cube earthdistance fuzzystrmatch hstore \
+    insert_username intarray isn ltree moddatetime pg_buffercache pg_stat_statements pg_trgm pgcrypto seg sslinfo \
+    unaccent uuid-ossp vector";
+
+fn is_known(extension: Option<&String>) -> bool {
+    extension.is_some_and(|extension| KNOWN_EXTENSIONS.split(' ').any(|known| known == extension))
+}
+
+pub fn is_harmless(row: &RoutineRow) -> bool {
+    let compiled = row.language == "c" || row.language == "internal";
+    compiled && (row.immutable || row.parts.is_some() || is_known(row.extension.as_ref()))
+}
+
+pub fn add(rows: &Rows, types: &Types, catalog: &mut Catalog) {
+    for (id, schema, name, kind) in &rows.built_in_routines {
+        catalog.add_routine(bare(*id, schema, name, *kind));
+    }
+    for row in &rows.routines {
+        let routine = routine(row, types);
+        catalog.partial |= row.language == "sql" && row.source.is_empty() && row.parsed_body.is_none();
+        catalog.add_routine(routine);
+    }
+    for row in &rows.operators {
+        let compared = |id: &u32| *id == 0 || types.is_pseudo(*id) || types.get(*id).comparison != Comparison::Opaque;
+        let shadows = !is_known(row.extension.as_ref()) && row.operands.iter().all(compared);
+        catalog
+            .operators
+            .entry(row.symbol.clone())
+            .or_default()
+            .push(Operator { routine: RoutineId(row.routine), shadows });
+    }
+}
+
+fn bare(id: u32, schema: &str, name: &str, kind: char) -> Routine {
+    Routine {
+        id: RoutineId(id),
+        schema: schema.into(),
+        name: name.into(),
+        kind: match kind {
+            'a' => RoutineKind::Aggregate,
+            'p' => RoutineKind::Procedure,
+            _ => RoutineKind::Function,
+        },
+        arguments: Vec::new(),
+        optional: 0,
+        variadic: false,
+        body: Body::BuiltIn,
+        helpers: Vec::new(),
+        search_path: None,
+        changes_role: false,
+    }
+}
+
+fn routine(row: &RoutineRow, types: &Types) -> Routine {
+    let setting = |wanted: &str| {
+        let mut settings = row.settings.iter().flatten().filter_map(|setting| setting.split_once('='));
+        settings.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+    };
+    let mode = |at: usize| row.argument_modes.as_ref().and_then(|modes| modes.get(at).copied()).unwrap_or('i');
+    let argument = |(at, id): (usize, &u32)| Argument {
+        name: row.argument_names.as_ref().and_then(|names| names.get(at).cloned()).unwrap_or_default(),
+        ty: types.of_value(*id),
+        input: matches!(mode(at), 'i' | 'b' | 'v'),
+    };
+    let mut helpers = types.routines(&References::of(&row.defaults));
+    helpers.extend(row.parts.iter().flatten().filter(|id| **id != 0).map(|id| RoutineId(*id)));
+    for ty in row.argument_types.iter().chain([&row.result]).map(|id| types.get(*id)) {
+        helpers.extend(ty.checks.iter().chain(&ty.casts).filter(|helper| helper.0 != row.id));
+    }
+    Routine {
+        arguments: row.argument_types.iter().enumerate().map(argument).collect(),
+        optional: row.optional,
+        variadic: (0..row.argument_types.len()).any(|at| mode(at) == 'v'),
+        body: match (row.language.as_str(), &row.parsed_body) {
+            _ if is_harmless(row) => Body::Harmless,
+            (_, Some(text)) => Body::BoundSql(text.clone()),
+            _ if row.source.is_empty() || setting("standard_conforming_strings").is_some() => Body::Opaque,
+            ("sql", _) => Body::Sql(row.source.clone()),
+            ("plpgsql", _) => Body::Procedural(row.source.clone()),
+            _ => Body::Opaque,
+        },
+        helpers: distinct(helpers),
+        search_path: setting("search_path").map(schemas),
+        changes_role: row.definer || setting("role").or(setting("session_authorization")).is_some(),
+        ..bare(row.id, &row.schema, &row.name, row.kind)
+    }
+}
+
+/// The names in a value of `search_path`.
+fn schemas(path: &str) -> Vec<String> {
+    let (mut names, mut name, mut quoted) = (Vec::new(), String::new(), false);
+    let mut characters = path.chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '"' if quoted && characters.next_if_eq(&'"').is_some() => name.push('"'),
+            '"' => quoted = !quoted,
+            _ if quoted => name.push(character),
+            ',' => names.push(std::mem::take(&mut name)),
+            _ if character.is_ascii_whitespace() => {}
+            _ => name.push(character.to_ascii_lowercase()),
+        }
+    }
+    names.push(name);
+    names
+}

@@ -1,0 +1,55 @@
+//! Giving up on a statement.
+
+use super::recipe::{ReadRecipe, Recipe, WriteRecipe};
+use super::{Directives, Effects, Fallback, Plan};
+use crate::catalog::Event;
+use crate::footprint::{Extent, Origin};
+
+/// A reason to assume that a statement may do anything.
+#[derive(Debug)]
+pub struct Doubt {
+    why: String,
+    /// The innermost view or routine in which it arose.
+    place: Option<String>,
+    unknown_name: bool,
+}
+
+impl Doubt {
+    pub fn new(why: impl Into<String>) -> Self {
+        Self { why: why.into(), place: None, unknown_name: false }
+    }
+
+    pub fn too_deep() -> Self {
+        Self::new("it is nested too deeply to analyse")
+    }
+
+    pub fn unknown(what: &str, name: &[String]) -> Self {
+        Self {
+            unknown_name: true,
+            ..Self::new(format!("it names {what} {}, which is not in the catalog", name.join(".")))
+        }
+    }
+
+    pub fn inside(mut self, place: &str) -> Self {
+        self.place.get_or_insert_with(|| place.into());
+        self
+    }
+
+    /// The plan that reads and writes everything. `commits` says whether the kind of statement can end a transaction.
+    pub fn into_plan(self, origin: Origin, commits: bool, directives: &Directives) -> Plan {
+        let Self { why, place, unknown_name } = self;
+        let why = place.map_or_else(|| why.clone(), |place| format!("it runs {place}, and {why}"));
+        let (writes, changes_schema, changes_session, irreversible) = (true, true, true, true);
+        Plan {
+            origin,
+            effects: Effects { writes, changes_schema, changes_session, irreversible, commits, unknown_name },
+            returning: None,
+            fallbacks: vec![Fallback { table: None, why }],
+            recipe: Recipe {
+                reads: Vec::from_iter((!directives.skip_reads).then(|| ReadRecipe::whole(Extent::Everything, None))),
+                writes: vec![WriteRecipe::whole(Extent::Everything, Event::Update, None)],
+                ..Recipe::default()
+            },
+        }
+    }
+}

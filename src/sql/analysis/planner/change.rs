@@ -1,0 +1,361 @@
+//! INSERT, UPDATE, DELETE and MERGE.
+
+use std::sync::Arc;
+
+use super::condition::own_slot;
+use super::consequence::Request;
+use super::formula::Formula;
+use super::from::Joined;
+use super::query::Audience;
+use super::scope::{Heading, Range, Scope, Sym};
+use super::target::Target;
+use super::{Planned, Planner};
+use crate::catalog::{Column, Comparison, Event, Fill, Index, RelationKind, Type};
+use crate::footprint::ColumnSet;
+use crate::sql::analysis::recipe::{Cause, Check, Filter, ReadRecipe, Side, Term, Test};
+use crate::sql::analysis::syntax::{
+    Arbiter, Assignment, Body, Change, ChangeKind, Conflict, Expr, Insert, Item, Literal, MergeAction, MergeClause,
+    Name, Query, Table,
+};
+
+/// The column that a value goes to, if we know it, and whether the value replaces all of it.
+type Destination<'c> = Option<(&'c Column, bool)>;
+
+impl<'c> Planner<'c> {
+    /// Returns the columns of RETURNING.
+    pub(super) fn change(&mut self, change: &Change, scope: &Scope, audience: Audience) -> Planned<Heading> {
+        let first_var = self.vars.len();
+        let (mut target, mut joined) = self.target(&change.target, change.alias.as_deref())?;
+        target.reported = audience == Audience::Client;
+        match &change.kind {
+            ChangeKind::Insert(insert) => self.insert(&mut target, insert, scope)?,
+            ChangeKind::Modify { assignments, from, filter } => {
+                let writes_before = self.write_marks;
+                joined = self.tables(joined, from, scope)?;
+                let scope = scope.with(&joined.ranges);
+                self.filter(&mut joined.node, filter.as_ref(), &scope)?;
+                self.unfilter_if_written(joined.node.scans.iter().copied(), writes_before);
+                target.filtered = filter.is_some();
+                let known = joined.node.known();
+                let request = self.modification(&target, assignments.as_deref(), &known, &scope)?;
+                self.adopt(&mut joined.node)?;
+                self.apply(&mut target, Request { claims: true, ..request })?;
+            }
+            ChangeKind::Merge { source, on, clauses } => {
+                let own = (joined, first_var..self.vars.len());
+                joined = self.merge(&mut target, own, (source, on), clauses, scope)?;
+            }
+        }
+        let mut heading = Heading::default();
+        if let Some(items) = &change.returning {
+            let mut ranges = joined.ranges.clone();
+            ranges.extend(["old", "new"].map(|name| Range {
+                name: Some(name.into()),
+                qualified_only: true,
+                ..target.range.clone()
+            }));
+            heading = self.returned(items, ranges, scope)?;
+        }
+        let shares_name = joined.ranges.iter().filter(|range| range.name == target.range.name).count() > 1;
+        if target.reported && !shares_name && !matches!(change.kind, ChangeKind::Merge { .. }) {
+            self.plan_images(&target, change.returning.is_none());
+        }
+        Ok(heading)
+    }
+
+    /// RETURNING sees the new rows, of which the conditions said nothing, so it gets variables of its own.
+    fn returned(&mut self, items: &[Item], mut ranges: Vec<Range>, scope: &Scope) -> Planned<Heading> {
+        for column in ranges.iter_mut().flat_map(|range| &mut range.heading.columns) {
+            if let Sym::Var(var) = &mut column.sym {
+                *var = self.new_var(self.vars[*var].ty.clone(), self.vars[*var].column);
+            }
+        }
+        let heading = self.items(items, &scope.with(&ranges))?;
+        self.touch_all(&heading);
+        self.level.subqueries.clear();
+        Ok(heading)
+    }
+
+    /// An update, or a delete if there are no assignments, of the rows of which `known` holds.
+    fn modification(
+        &mut self,
+        target: &Target<'c>,
+        assignments: Option<&[Assignment]>,
+        known: &Formula,
+        scope: &Scope,
+    ) -> Planned<Request> {
+        let before = target.scan().map_or(Filter::Any, |scan| known.project(&self.scans[scan].vars));
+        let Some(assignments) = assignments else { return Ok(Request { before, ..Request::wide(Event::Delete) }) };
+        let (mut destinations, mut syms, mut defaults) = (Vec::new(), Vec::new(), ColumnSet::NONE);
+        for Assignment { columns, value } in assignments {
+            let fields = match value {
+                Expr::Row(fields) if columns.len() > 1 && !fields.iter().any(Expr::expands) => {
+                    fields.iter().map(Some).collect()
+                }
+                _ if columns.len() == 1 => vec![Some(value)],
+                _ => self.value(value, scope).map(|_| Vec::new())?,
+            };
+            for (at, name) in columns.iter().enumerate() {
+                let (destination, field) = (self.destination(target, name)?, fields.get(at).copied().flatten());
+                if let (Some((column, _)), Some(Expr::Default)) = (destination, field) {
+                    defaults |= ColumnSet::of(column.id);
+                }
+                // The rest of a column that is assigned in part is read.
+                target
+                    .range
+                    .heading
+                    .find(&name[0])
+                    .filter(|_| name.len() > 1)
+                    .into_iter()
+                    .for_each(|sym| self.touch(sym));
+                syms.push(field.map_or(Ok(Sym::Opaque), |field| self.value(field, scope))?);
+                destinations.push(destination);
+            }
+        }
+        let columns =
+            destinations.iter().map(|each| each.map_or(ColumnSet::ALL, |(column, _)| ColumnSet::of(column.id)));
+        let columns = columns.fold(ColumnSet::NONE, |all, each| all | each);
+        let after = self.stored(&destinations, &syms, known);
+        Ok(Request { columns, before, after, defaults, ..Request::wide(Event::Update) })
+    }
+
+    fn destination(&self, target: &Target<'c>, name: &Name) -> Planned<Destination<'c>> {
+        match target.range.heading.find(&name[0]) {
+            Some(sym) => Ok(self.base_column(target, sym).map(|column| (column, name.len() == 1))),
+            None if target.range.heading.open => Ok(None),
+            None => Err(self.missing("column", name)),
+        }
+    }
+
+    /// What the columns hold after the values have been assigned to them.
+    fn stored(&mut self, destinations: &[Destination], syms: &[Sym], known: &Formula) -> Filter {
+        let (mut tests, mut copied) = (Vec::new(), Vec::new());
+        for (destination, sym) in destinations.iter().zip(syms) {
+            let Some((Column { id, ty, .. }, true)) = destination else { continue };
+            match sym {
+                Sym::Term(term) => {
+                    self.note_use(term, ty);
+                    let is_null = *term == Term::Constant(Literal::Null);
+                    if ty.comparison != Comparison::Opaque || is_null {
+                        tests.push(Filter::Test(
+                            *id,
+                            Arc::new(Test { ty: ty.clone(), check: Check::Stored(term.clone()) }),
+                        ));
+                    }
+                }
+                Sym::Var(var) if keeps_value(&self.vars[*var].ty, ty) => copied.push((*var, *id)),
+                _ => {}
+            }
+        }
+        let copied = if copied.is_empty() { Filter::Any } else { known.project(&copied) };
+        Filter::all([Filter::each(own_slot(syms), Filter::all(tests)), copied])
+    }
+
+    /// An insert of rows with these values, each with the positions that take their default.
+    fn insertion(
+        &mut self,
+        target: &Target<'c>,
+        names: &[Name],
+        rows: &[Proposal],
+        known: &Formula,
+    ) -> Planned<Request> {
+        let destinations: Vec<_> = match names {
+            [] => target
+                .range
+                .heading
+                .columns
+                .iter()
+                .map(|column| Some((self.base_column(target, &column.sym)?, true)))
+                .collect(),
+            _ => names.iter().map(|name| self.destination(target, name)).collect::<Planned<_>>()?,
+        };
+        let (mut images, mut defaults) = (Vec::new(), ColumnSet::NONE);
+        for Proposal { syms, defaulted, open } in rows {
+            let given = destinations.iter().take(if *open { 0 } else { syms.len() }).enumerate();
+            let given: Vec<_> = given
+                .filter(|(at, _)| !defaulted.contains(at))
+                .filter_map(|(_, each)| Some(each.as_ref()?.0.id))
+                .collect();
+            let omitted = target
+                .table()
+                .into_iter()
+                .flat_map(|table| &table.columns)
+                .filter(|column| !given.contains(&column.id));
+            let mut image = vec![if *open { Filter::Any } else { self.stored(&destinations, syms, known) }];
+            for column in omitted {
+                defaults |= ColumnSet::of(column.id);
+                if column.fill == Fill::Null && !open && target.is_plain() {
+                    image.push(holds_null(column));
+                }
+            }
+            self.spend(image.len() + syms.len())?;
+            images.push(Filter::all(image));
+        }
+        Ok(Request { after: Filter::any(images), defaults, ..Request::wide(Event::Insert) })
+    }
+
+    fn proposal(&mut self, row: &[Expr], scope: &Scope) -> Planned<Proposal> {
+        let defaulted =
+            row.iter().enumerate().filter(|(_, value)| matches!(value, Expr::Default)).map(|(at, _)| at).collect();
+        Ok(Proposal { syms: self.values(row, scope)?, defaulted, open: row.iter().any(Expr::expands) })
+    }
+
+    fn insert(&mut self, target: &mut Target<'c>, insert: &Insert, scope: &Scope) -> Planned<()> {
+        let (mut known, mut spelt_out) = (Formula::True, true);
+        let rows = match &insert.source {
+            None => vec![self.proposal(&[], scope)?],
+            Some(Query { body: Body::Values(rows), with, order, limits, .. })
+                if with.len() + order.len() + limits.len() == 0 =>
+            {
+                rows.iter().map(|row| self.proposal(row, scope)).collect::<Planned<_>>()?
+            }
+            Some(query) => {
+                let rows = self.query(query, scope)?;
+                self.touch_all(&rows.heading);
+                (known, spelt_out) = (rows.node.known(), false);
+                let syms = rows.heading.columns.into_iter().map(|column| column.sym).collect();
+                vec![Proposal { syms, defaulted: Vec::new(), open: rows.heading.open }]
+            }
+        };
+        self.level.subqueries.clear();
+        let mut request = self.insertion(target, &insert.columns, &rows, &known)?;
+        if insert.ignores_identities {
+            let columns = target.table().into_iter().flat_map(|table| &table.columns);
+            let identities =
+                columns.filter(|column| matches!(column.fill, Fill::Identity { .. })).map(|column| column.id);
+            request.after = request.after.without(identities.collect());
+        }
+        target.scans().for_each(|scan| self.scans[scan].discarded = true);
+        let write = self.apply(target, Request { may_skip: insert.conflict.is_some(), ..request })?;
+        let Some(conflict) = &insert.conflict else { return Ok(()) };
+        if spelt_out && target.reported {
+            self.recipe.proposed_rows = rows.iter().map(|row| own_slot(&row.syms)).collect();
+        }
+        self.conflict(target, conflict, write, scope)
+    }
+
+    /// Under snapshot isolation, ON CONFLICT fails if the row in its way is not in the snapshot, so it is a plain read.
+    fn conflict(
+        &mut self,
+        target: &mut Target<'c>,
+        conflict: &Conflict,
+        insert: Option<usize>,
+        scope: &Scope,
+    ) -> Planned<()> {
+        let (Some(table), Some(write)) = (target.table(), insert) else {
+            target.scans().for_each(|scan| self.scans[scan].discarded = false);
+            return self.conflict_update(target, conflict, None, scope);
+        };
+        let cause = Some(Cause { write, attempted: true });
+        let is_arbiter = |index: &&Index| match &conflict.arbiter {
+            Arbiter::Columns(names) if target.is_plain() => {
+                let named = |name: &String| table.column(name).map(|column| column.id);
+                index.columns.iter().all(|column| column.is_some() && names.iter().any(|name| named(name) == *column))
+            }
+            Arbiter::Constraint(name) if table.kind != RelationKind::Partitioned => index.name == *name,
+            _ => true,
+        };
+        let indexes = self.members(table).into_iter().flat_map(|member| &member.indexes).filter(is_arbiter);
+        let (mut clashing, mut involved) = (Vec::new(), ColumnSet::NONE);
+        for unique in indexes.filter_map(|index| index.unique.as_ref()) {
+            let pairs = unique.equal.iter().map(|column| (*column, *column)).collect();
+            let rows = Filter::Linked { side: Side::After, pairs, nulls_match: unique.nulls_clash };
+            clashing.extend((!clashing.contains(&rows)).then_some(rows));
+            involved |= unique.involved;
+        }
+        let rows = Filter::any(clashing);
+        self.conflict_update(target, conflict, Some((rows.clone(), cause)), scope)?;
+        // RETURNING is planned later, and may show any column of an updated row.
+        let columns = if conflict.update.is_some() { ColumnSet::ALL } else { involved };
+        let only_on_conflict = conflict.update.is_none() && target.reported && !self.recipe.proposed_rows.is_empty();
+        self.read(table, |read| ReadRecipe { columns, rows, cause, only_on_conflict, ..read });
+        Ok(())
+    }
+
+    fn conflict_update(
+        &mut self,
+        target: &mut Target<'c>,
+        conflict: &Conflict,
+        rows: Option<(Filter, Option<Cause>)>,
+        scope: &Scope,
+    ) -> Planned<()> {
+        let Some((assignments, condition)) = &conflict.update else { return Ok(()) };
+        let mut proposed = target.range.heading.clone();
+        proposed.columns.iter_mut().for_each(|column| column.sym = Sym::Opaque);
+        let ranges = [target.range.clone(), Range::new(Some("excluded"), proposed)];
+        let scope = scope.with(&ranges);
+        condition.iter().try_for_each(|condition| self.value(condition, &scope).map(drop))?;
+        let request = self.modification(target, Some(assignments), &Formula::True, &scope)?;
+        self.level.subqueries.clear();
+        let (before, cause) = rows.unwrap_or((Filter::Any, None));
+        self.apply(target, Request { before, cause, ..request }).map(drop)
+    }
+
+    fn merge(
+        &mut self,
+        target: &mut Target<'c>,
+        (own, own_vars): (Joined<'c>, std::ops::Range<usize>),
+        (source, on): (&Table, &Expr),
+        clauses: &[MergeClause],
+        outer: &Scope,
+    ) -> Planned<Joined<'c>> {
+        let writes_before = self.write_marks;
+        let mut joined = self.table(source, outer, outer)?;
+        let (source_ranges, source_facts) = (joined.ranges.clone(), joined.node.known());
+        let (target_facts, source_vars) = (own.node.known(), own_vars.end..self.vars.len());
+        joined.ranges.extend(own.ranges);
+        self.filters = true;
+        let on = self.requirement(on, &outer.with(&joined.ranges))?;
+        match clauses.iter().any(|clause| clause.unmatched_target) {
+            true => self.full_join(&mut joined.node, own.node, own_vars.start..source_vars.end)?,
+            false => self.outer_join(&mut joined.node, own.node, own_vars, on.clone())?,
+        }
+        self.unfilter_if_written(joined.node.scans.iter().copied(), writes_before);
+        let matched = Formula::all([on, source_facts.clone(), target_facts]);
+        let target_ranges = [target.range.clone()];
+        for MergeClause { unmatched_target, condition, action } in clauses {
+            let (ranges, facts) = match action {
+                _ if *unmatched_target => (&target_ranges[..], &Formula::True),
+                MergeAction::Insert { .. } => (&source_ranges[..], &source_facts),
+                _ => (&joined.ranges[..], &matched),
+            };
+            let scope = outer.with(ranges);
+            let condition = condition.as_ref().map(|condition| self.requirement(condition, &scope)).transpose()?;
+            let known = Formula::all(condition.into_iter().chain([facts.clone()]));
+            let request = match action {
+                MergeAction::Insert { columns, values } => {
+                    let row = self.proposal(values, &scope)?;
+                    self.insertion(target, columns, &[row], &known)?
+                }
+                MergeAction::Update(assignments) => self.modification(target, Some(assignments), &known, &scope)?,
+                MergeAction::Delete => self.modification(target, None, &known, &scope)?,
+                MergeAction::Nothing => continue,
+            };
+            self.apply(target, request)?;
+        }
+        self.level.subqueries.clear();
+        Ok(joined)
+    }
+}
+
+/// One row of an insert.
+struct Proposal {
+    syms: Vec<Sym>,
+    /// The positions that say DEFAULT.
+    defaulted: Vec<usize>,
+    /// Which value goes where is not known.
+    open: bool,
+}
+
+pub fn holds_null(column: &Column) -> Filter {
+    Filter::Test(column.id, Arc::new(Test { ty: column.ty.clone(), check: Check::IsNull(true) }))
+}
+
+/// Whether assigning a value of one type to a column of another leaves it as it is.
+pub fn keeps_value(from: &Type, to: &Type) -> bool {
+    let alike = std::mem::discriminant(&from.comparison) == std::mem::discriminant(&to.comparison);
+    let widens = (from.comparison, to.comparison) == (Comparison::Integer, Comparison::Decimal);
+    from.comparison != Comparison::Opaque
+        && (alike || widens)
+        && to.modifier.is_none_or(|_| to.modifier == from.modifier)
+}

@@ -1,0 +1,227 @@
+//! Conditions, for what they say of the rows that pass them.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::formula::{Formula, Var};
+use super::scope::{Scope, Sym};
+use super::value::terms;
+use super::{Planned, Planner};
+use crate::catalog::Comparison;
+use crate::sql::analysis::recipe::{Check, Term, Test};
+use crate::sql::analysis::syntax::{Comparator, Expr, Literal, Members, Query};
+
+impl Planner<'_> {
+    /// What holds of the rows that pass a WHERE or an ON.
+    pub(super) fn requirement(&mut self, expr: &Expr, scope: &Scope) -> Planned<Formula> {
+        let was_in_condition = std::mem::replace(&mut self.level.in_condition, true);
+        let formula = self.condition(expr, true, scope)?;
+        self.level.in_condition = was_in_condition;
+        Ok(formula)
+    }
+
+    /// What holds when the expression is `truth`, and so not NULL. It also plans all that the expression must read to
+    /// find that out.
+    pub(super) fn condition(&mut self, expr: &Expr, truth: bool, scope: &Scope) -> Planned<Formula> {
+        self.descend(|planner| match expr {
+            Expr::Not(inner) => planner.condition(inner, !truth, scope),
+            Expr::Is(inner, wanted) if truth => planner.condition(inner, *wanted, scope),
+            Expr::And(parts) | Expr::Or(parts) => {
+                let parts =
+                    parts.iter().map(|part| planner.condition(part, truth, scope)).collect::<Planned<Vec<_>>>()?;
+                Ok(if matches!(expr, Expr::And(_)) == truth { Formula::all(parts) } else { Formula::any(parts) })
+            }
+            Expr::Exists(query) => {
+                let rows = planner.subquery(query, scope, |_, _| Ok(()))?;
+                Ok(if truth { rows.node.known() } else { Formula::True })
+            }
+            Expr::Any(comparator, value, members) => {
+                let value = planner.fields(value, scope)?;
+                match members {
+                    Members::Query(query) => planner.in_query(*comparator, &value, query, truth, scope),
+                    Members::List(items) => planner.in_list(&value, items, truth, scope),
+                    Members::Array(array) => {
+                        let elements = terms([planner.value(array, scope)?]).and_then(|mut array| array.pop());
+                        let elements = elements.map(|array| Term::Elements(Box::new(array)));
+                        Ok(planner.among(*comparator, &value, elements, truth))
+                    }
+                }
+            }
+            _ => planner.comparison(expr, truth, scope),
+        })
+    }
+
+    fn comparison(&mut self, expr: &Expr, truth: bool, scope: &Scope) -> Planned<Formula> {
+        let facing = |comparator: Comparator| if truth { comparator } else { comparator.negated() };
+        let boolean = |truth| Sym::Term(Term::Constant(Literal::Boolean(truth)));
+        Ok(match expr {
+            // A setting can turn `= NULL` into IS NULL.
+            Expr::Compare(comparator, left, right) if !is_null(left) && !is_null(right) => {
+                let (left, right) = (self.fields(left, scope)?, self.fields(right, scope)?);
+                self.compare_rows(facing(*comparator), &left, &right)
+            }
+            Expr::Between { value, low, high, symmetric } => {
+                let (value, low, high) =
+                    (self.fields(value, scope)?, self.fields(low, scope)?, self.fields(high, scope)?);
+                let mut between = |low, high| {
+                    let above = self.compare_rows(facing(Comparator::GreaterOrEqual), &value, low);
+                    let below = self.compare_rows(facing(Comparator::LessOrEqual), &value, high);
+                    if truth { Formula::all([above, below]) } else { Formula::any([above, below]) }
+                };
+                match (symmetric, truth) {
+                    (false, _) => between(&low, &high),
+                    (true, true) => Formula::any([between(&low, &high), between(&high, &low)]),
+                    (true, false) => Formula::all([between(&low, &high), between(&high, &low)]),
+                }
+            }
+            Expr::Same(left, right) if truth => match (self.value(left, scope)?, self.value(right, scope)?) {
+                (Sym::Var(a), Sym::Var(b)) if self.comparable(a, b) => Formula::Same(a, b),
+                (Sym::Var(var), Sym::Term(term)) | (Sym::Term(term), Sym::Var(var)) => {
+                    self.test(var, Check::Same(term))
+                }
+                _ => Formula::True,
+            },
+            Expr::Like(value, pattern) if truth => match (self.value(value, scope)?, self.value(pattern, scope)?) {
+                (Sym::Var(var), Sym::Term(pattern)) if self.vars[var].ty.comparison.is_textual() => {
+                    self.test(var, Check::Like(pattern))
+                }
+                _ => Formula::True,
+            },
+            Expr::IsNull(value, null) => match self.value(value, scope)? {
+                // A type that we do not know may be composite, and then IS NULL and IS NOT NULL can both be false.
+                Sym::Var(var) if truth || self.comparable(var, var) => self.null_test(var, *null == truth),
+                Sym::Term(term) if truth => Formula::Given(Arc::new(term), *null),
+                _ => Formula::True,
+            },
+            Expr::Is(value, unwanted) => match self.value(value, scope)? {
+                sym @ Sym::Var(var) => Formula::any([
+                    self.compare(Comparator::Equal, &sym, &boolean(!unwanted)),
+                    self.null_test(var, true),
+                ]),
+                _ => Formula::True,
+            },
+            _ => {
+                let sym = self.value(expr, scope)?;
+                self.compare(Comparator::Equal, &sym, &boolean(truth))
+            }
+        })
+    }
+
+    /// The fields of a row constructor, or else the one value.
+    fn fields(&mut self, expr: &Expr, scope: &Scope) -> Planned<Vec<Sym>> {
+        match expr {
+            Expr::Row(fields) if fields.len() > 1 && !fields.iter().any(Expr::expands) => self.values(fields, scope),
+            _ => Ok(vec![self.value(expr, scope)?]),
+        }
+    }
+
+    fn compare_rows(&mut self, comparator: Comparator, left: &[Sym], right: &[Sym]) -> Formula {
+        let pairs = left.iter().zip(right);
+        match (comparator, left, right) {
+            _ if left.len() != right.len() => Formula::True,
+            (_, [left], [right]) => self.compare(comparator, left, right),
+            (Comparator::Equal, ..) => Formula::all(pairs.map(|(a, b)| self.compare(comparator, a, b))),
+            (Comparator::NotEqual, ..) => Formula::any(pairs.map(|(a, b)| self.compare(comparator, a, b))),
+            (_, [first, rest @ ..], [other_first, other_rest @ ..]) if left.len() <= 8 => {
+                let less = matches!(comparator, Comparator::Less | Comparator::LessOrEqual);
+                let decided =
+                    self.compare(if less { Comparator::Less } else { Comparator::Greater }, first, other_first);
+                let tied = self.compare(Comparator::Equal, first, other_first);
+                Formula::any([decided, Formula::all([tied, self.compare_rows(comparator, rest, other_rest)])])
+            }
+            _ => Formula::True,
+        }
+    }
+
+    pub(super) fn compare(&mut self, comparator: Comparator, left: &Sym, right: &Sym) -> Formula {
+        match (left, right) {
+            (Sym::Var(a), Sym::Var(b)) if comparator == Comparator::Equal && self.comparable(*a, *b) => {
+                Formula::Equal(*a, *b)
+            }
+            (Sym::Var(var), Sym::Term(term)) => self.test(*var, Check::Compare(comparator, term.clone())),
+            (Sym::Term(term), Sym::Var(var)) => self.test(*var, Check::Compare(comparator.mirrored(), term.clone())),
+            _ => Formula::True,
+        }
+    }
+
+    fn comparable(&self, a: Var, b: Var) -> bool {
+        self.frame.trusts_operators && self.vars[a].ty.comparison.agrees_with(self.vars[b].ty.comparison)
+    }
+
+    fn test(&mut self, var: Var, check: Check) -> Formula {
+        let ty = self.vars[var].ty.clone();
+        if let Some(term) = check.term() {
+            self.note_use(term, &ty);
+        }
+        match ty.comparison != Comparison::Opaque && self.frame.trusts_operators {
+            true => Formula::Test(var, Arc::new(Test { ty, check })),
+            false => Formula::True,
+        }
+    }
+
+    fn null_test(&self, var: Var, null: bool) -> Formula {
+        Formula::Test(var, Arc::new(Test { ty: self.vars[var].ty.clone(), check: Check::IsNull(null) }))
+    }
+
+    fn among(&mut self, comparator: Comparator, value: &[Sym], members: Option<Term>, truth: bool) -> Formula {
+        match (value, members) {
+            ([Sym::Var(var)], Some(members)) if truth => self.test(*var, Check::Compare(comparator, members)),
+            ([Sym::Var(var)], Some(members)) if comparator == Comparator::Equal && members.is_fixed() => {
+                self.test(*var, Check::NoneOf(members))
+            }
+            _ => Formula::True,
+        }
+    }
+
+    fn in_list(&mut self, value: &[Sym], items: &[Expr], truth: bool, scope: &Scope) -> Planned<Formula> {
+        let items = items.iter().map(|item| self.fields(item, scope)).collect::<Planned<Vec<_>>>()?;
+        if let ([Sym::Var(_)], Some(list)) = (value, terms(items.iter().flatten().cloned())) {
+            return Ok(self.among(Comparator::Equal, value, Some(Term::List(list)), truth));
+        }
+        // The items of a list of values settle on one type, which may change how a string among them is read.
+        let mixed = value.len() == 1 && items.iter().flatten().any(|item| !matches!(item, Sym::Var(_)));
+        let equal =
+            |item: &Vec<Sym>| Formula::Each(own_slot(item), Rc::new(self.compare_rows(Comparator::Equal, value, item)));
+        Ok(if truth && !mixed { Formula::any(items.iter().map(equal)) } else { Formula::True })
+    }
+
+    fn in_query(
+        &mut self,
+        comparator: Comparator,
+        value: &[Sym],
+        query: &Query,
+        truth: bool,
+        scope: &Scope,
+    ) -> Planned<Formula> {
+        let rows = self.subquery(query, scope, |planner, rows| {
+            planner.touch_all(&rows.heading);
+            let members: Vec<_> = rows.heading.columns.iter().map(|column| column.sym.clone()).collect();
+            if rows.heading.open || members.len() != value.len() {
+                return Ok(());
+            }
+            let mut relevant = vec![planner.compare_rows(comparator, value, &members)];
+            // A NULL on either side keeps the answer from being false.
+            for sym in value.iter().chain(&members).filter(|_| !truth) {
+                relevant.push(match sym {
+                    Sym::Var(var) if planner.comparable(*var, *var) => planner.null_test(*var, true),
+                    Sym::Term(term) => Formula::Given(Arc::new(term.clone()), true),
+                    _ => Formula::True,
+                });
+            }
+            planner.restrict(&mut rows.node, if truth { Formula::all(relevant) } else { Formula::any(relevant) })
+        })?;
+        Ok(if truth { rows.node.known() } else { Formula::True })
+    }
+}
+
+fn is_null(expr: &Expr) -> bool {
+    matches!(expr, Expr::Literal(Literal::Null))
+}
+
+/// A slot that repeats with a row of a list.
+pub fn own_slot(row: &[Sym]) -> Option<usize> {
+    row.iter().find_map(|sym| match sym {
+        Sym::Term(term) => term.own_slot(),
+        _ => None,
+    })
+}

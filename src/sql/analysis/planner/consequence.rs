@@ -1,0 +1,317 @@
+//! A write of a table, and what the database does because of it: defaults, constraints and cascades.
+
+use super::change::{holds_null, keeps_value};
+use super::frame::{Manner, Subject};
+use super::trigger::Interference;
+use super::{Planned, Planner};
+use crate::catalog::{Action, Comparison, Event, Fill, ForeignKey, Relation, RelationKind, Timing};
+use crate::footprint::{ColumnId, ColumnSet, Extent, Sight};
+use crate::sql::analysis::recipe::{Cause, Filter, ReadRecipe, Side, WriteRecipe};
+
+/// A write as a statement or a cascade asks for it.
+#[derive(Clone)]
+pub struct Request {
+    pub event: Event,
+    pub columns: ColumnSet,
+    pub before: Filter,
+    pub after: Filter,
+    /// The columns that may take their defaults.
+    pub defaults: ColumnSet,
+    /// The write whose images the filters refer to.
+    pub cause: Option<Cause>,
+    /// Some rows may be left out after the BEFORE triggers have seen them.
+    pub may_skip: bool,
+    pub reported: bool,
+    /// Every reported row was updated or deleted.
+    pub claims: bool,
+}
+
+impl Request {
+    pub fn wide(event: Event) -> Self {
+        let (columns, defaults, before, after) = (ColumnSet::ALL, ColumnSet::ALL, Filter::Any, Filter::Any);
+        Self { event, columns, before, after, defaults, cause: None, may_skip: false, reported: false, claims: false }
+    }
+}
+
+/// A write that has been added to the recipe.
+pub struct Written<'c> {
+    pub index: usize,
+    pub table: &'c Relation,
+    /// The table with everything that inherits from it.
+    pub members: Vec<&'c Relation>,
+    pub event: Event,
+    pub columns: ColumnSet,
+    /// An update may move rows between partitions, which is a delete and an insert to their triggers.
+    pub moves: bool,
+    pub interference: Interference,
+}
+
+impl Written<'_> {
+    pub fn fires(&self, event: Event) -> bool {
+        event == self.event || self.moves && matches!(event, Event::Insert | Event::Delete)
+    }
+
+    fn cause(&self) -> Option<Cause> {
+        Some(Cause { write: self.index, attempted: false })
+    }
+
+    fn changes(&self, columns: impl IntoIterator<Item = ColumnId>) -> bool {
+        self.moves || self.columns.intersects(columns.into_iter().collect())
+    }
+}
+
+impl<'c> Planner<'c> {
+    pub(super) fn members(&self, table: &'c Relation) -> Vec<&'c Relation> {
+        let descends = |member: &&'c Relation| self.ancestors(member).iter().any(|ancestor| ancestor.id == table.id);
+        std::iter::once(table).chain(self.catalog.family(table.table).filter(descends)).collect()
+    }
+
+    pub(super) fn ancestors(&self, relation: &Relation) -> Vec<&'c Relation> {
+        let (mut found, mut pending) = (Vec::<&Relation>::new(), relation.parents.clone());
+        while let Some(id) = pending.pop() {
+            if let Some(parent) = self.catalog.relation_by_id(id).filter(|_| found.iter().all(|each| each.id != id)) {
+                pending.extend(&parent.parents);
+                found.push(parent);
+            }
+        }
+        found
+    }
+
+    /// Returns the write's number, and the columns of the old rows that its consequences look at.
+    pub(super) fn write(&mut self, table: &'c Relation, request: Request) -> Planned<(usize, ColumnSet)> {
+        let (event, columns, defaults) = (request.event, request.columns, request.defaults);
+        let written = self.add_write(table, request)?;
+        self.visit(Subject::Write(table.id, event, columns), |planner, manner| match manner {
+            Manner::Exact => planner.consequences(&written, defaults),
+            Manner::Wide => {
+                planner.fall_back(table, "its writes lead back to themselves, or are reached in many ways");
+                let wide = planner.add_write(table, Request { columns, ..Request::wide(event) })?;
+                planner.consequences(&wide, ColumnSet::ALL)
+            }
+        })?;
+        Ok((written.index, self.inspected(&written)))
+    }
+
+    fn add_write(&mut self, table: &'c Relation, request: Request) -> Planned<Written<'c>> {
+        let Request { event, mut columns, before, after, cause, reported, .. } = request;
+        let members = self.members(table);
+        self.spend(members.len())?;
+        let partition_key = members.iter().fold(ColumnSet::NONE, |all, member| all | member.partition_key);
+        let mut interference = self.interference(&members, &[event]);
+        let moves = event == Event::Update && partition_key.intersects(columns | interference.assigned);
+        if moves {
+            interference = self.interference(&members, &[Event::Update, Event::Insert, Event::Delete]);
+        }
+        interference.may_skip |= request.may_skip;
+        if members.iter().any(|member| member.kind == RelationKind::Foreign) {
+            interference.assigned = ColumnSet::ALL;
+        }
+        columns |= interference.assigned;
+        for column in members.iter().flat_map(|member| &member.columns) {
+            if matches!(&column.fill, Fill::Generated(from) if from.columns.intersects(columns) || event == Event::Insert)
+            {
+                columns |= ColumnSet::of(column.id);
+                interference.assigned |= ColumnSet::of(column.id);
+            }
+        }
+        if interference.may_revert {
+            interference.assigned |= columns;
+        }
+        let root = self.catalog.root(table.table).filter(|root| reported && request.claims && !root.inheritance);
+        let claim_key =
+            root.and_then(|root| claim_key(root, if event == Event::Update { columns } else { ColumnSet::NONE }));
+        (self.effects.writes, self.write_marks) = (true, self.write_marks + 1);
+        self.recipe.writes.push(WriteRecipe {
+            extent: (!table.temporary).then_some(Extent::Table(table.table)),
+            event,
+            columns,
+            before,
+            after: after.without(interference.assigned),
+            disruptive: false,
+            cause: cause.or(self.frame.cause),
+            reported,
+            claim_key: claim_key.unwrap_or_default(),
+        });
+        Ok(Written { index: self.recipe.writes.len() - 1, table, members, event, columns, moves, interference })
+    }
+
+    /// If the write is rolled back, nothing else records that its fate depended on these columns.
+    fn inspected(&self, written: &Written) -> ColumnSet {
+        let mut columns = written.interference.inspected;
+        for member in &written.members {
+            if !member.rules.is_empty() {
+                return ColumnSet::ALL;
+            }
+            let generated = member.columns.iter().filter_map(|column| match &column.fill {
+                Fill::Generated(expression) => Some(expression),
+                _ => None,
+            });
+            let keys = member.foreign_keys.iter().map(|key| key.columns.iter().map(|(own, _)| *own).collect());
+            let unique = member.indexes.iter().filter_map(|index| Some(index.unique.as_ref()?.involved));
+            let together = member.checks.iter().chain(generated).map(|each| each.columns).chain(keys).chain(unique);
+            let changed = together.filter(|each| written.event == Event::Update && each.intersects(written.columns));
+            columns = changed.fold(columns, |all, each| all | each);
+        }
+        let referred = self.catalog.references_to(written.table.table).flat_map(|(_, key)| &key.columns);
+        let referred = referred.map(|(_, parent)| *parent).collect::<ColumnSet>();
+        if written.event == Event::Delete || referred.intersects(written.columns) {
+            columns | referred
+        } else {
+            columns
+        }
+    }
+
+    fn consequences(&mut self, written: &Written<'c>, defaults: ColumnSet) -> Planned<()> {
+        let Written { table, event, .. } = *written;
+        self.rules(table, event)?;
+        if event != Event::Delete {
+            self.fill_defaults(table, defaults)?;
+            self.check_row(written)?;
+            self.check_unique(written);
+            self.check_parents(written);
+        }
+        if event != Event::Insert {
+            self.follow_references(written)?;
+        }
+        self.fire_all(written)
+    }
+
+    pub(super) fn fill_defaults(&mut self, relation: &'c Relation, columns: ColumnSet) -> Planned<()> {
+        for column in relation.columns.iter().filter(|column| columns.contains(column.id)) {
+            if let Fill::Default(expression) = &column.fill {
+                self.run_routines(&expression.routines)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the routines that compute from a new row or test it.
+    fn check_row(&mut self, written: &Written<'c>) -> Planned<()> {
+        let mut routines = Vec::new();
+        for member in written.members.iter().chain(&self.ancestors(written.table)) {
+            routines.extend(member.checks.iter().flat_map(|check| &check.routines));
+            for column in member.columns.iter().filter(|column| written.columns.contains(column.id)) {
+                routines.extend(column.ty.checks.iter().chain(&column.ty.casts));
+                if let Fill::Generated(expression) = &column.fill {
+                    routines.extend(&expression.routines);
+                }
+            }
+        }
+        routines.sort();
+        routines.dedup();
+        self.run_routines(&routines)?;
+        if written.table.row_security {
+            self.policies(written.table, None)?;
+        }
+        Ok(())
+    }
+
+    fn check_unique(&mut self, written: &Written) {
+        let indexes = written.members.iter().flat_map(|member| &member.indexes);
+        for unique in indexes.filter_map(|index| index.unique.as_ref()) {
+            if written.moves || unique.involved.intersects(written.columns) || written.event == Event::Insert {
+                let pairs = unique.equal.iter().map(|column| (*column, *column)).collect();
+                let rows = Filter::Linked { side: Side::After, pairs, nulls_match: unique.nulls_clash };
+                let (columns, cause) = (unique.involved, written.cause());
+                self.read(written.table, |read| ReadRecipe { columns, rows, sight: Sight::Absence, cause, ..read });
+            }
+        }
+    }
+
+    fn check_parents(&mut self, written: &Written<'c>) {
+        let holders = written.members.iter().copied().chain(self.ancestors(written.table));
+        for (child, key) in holders.flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key))) {
+            let Some(parent) = self.catalog.relation_by_id(key.parent) else { continue };
+            if written.changes(key.columns.iter().map(|(own, _)| *own)) {
+                let rows =
+                    Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
+                let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
+                // PostgreSQL looks in the snapshot, but for a partitioned parent it takes a new one.
+                let sight = if parent.kind == RelationKind::Partitioned { Sight::Latest } else { Sight::Snapshot };
+                self.read(parent, |read| ReadRecipe { columns, rows, sight, cause: written.cause(), ..read });
+            }
+        }
+    }
+
+    fn follow_references(&mut self, written: &Written<'c>) -> Planned<()> {
+        let ancestors = self.ancestors(written.table);
+        for (child, key) in self.catalog.references_to(written.table.table) {
+            let parent = written.members.iter().chain(&ancestors).find(|member| member.id == key.parent);
+            let Some(parent) = parent.filter(|_| written.changes(key.columns.iter().map(|(_, parent)| *parent))) else {
+                continue;
+            };
+            let pairs: Vec<_> = comparable(child, key, parent).into_iter().map(|(own, parent)| (parent, own)).collect();
+            let linked = |side, nulls_match| Filter::Linked { side, pairs: pairs.clone(), nulls_match };
+            let (columns, cause) = (key.columns.iter().map(|(own, _)| *own).collect(), written.cause());
+            // A referring row that is not in the snapshot makes the statement fail, so the latest state is all it sees.
+            let rows = linked(Side::Before, false);
+            self.read(child, |read| ReadRecipe { columns, rows, sight: Sight::Absence, cause, ..read });
+            for (event, action) in [(Event::Update, key.on_update), (Event::Delete, key.on_delete)] {
+                let update = Request { columns, defaults: ColumnSet::NONE, ..Request::wide(Event::Update) };
+                let request = match action {
+                    _ if !written.fires(event) => continue,
+                    Action::Refuse => continue,
+                    Action::Cascade if event == Event::Delete => Request::wide(Event::Delete),
+                    Action::Cascade if keeps_keys(child, key, parent) => {
+                        Request { after: linked(Side::After, true), ..update }
+                    }
+                    Action::SetNull if let [(own, _)] = key.columns[..] => {
+                        Request { after: child.column_by_id(own).map_or(Filter::Any, holds_null), ..update }
+                    }
+                    Action::Cascade | Action::SetNull => update,
+                    Action::SetDefault => Request { defaults: columns, ..update },
+                };
+                self.write(child, Request { before: linked(Side::Before, false), cause, ..request })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fire_all(&mut self, written: &Written<'c>) -> Planned<()> {
+        let mut fired = Vec::new();
+        for &member in &written.members {
+            for (at, trigger) in member.triggers.iter().enumerate() {
+                let listens = |event: &Event| {
+                    written.fires(*event)
+                        && (*event != Event::Update
+                            || trigger.columns.is_empty()
+                            || written.changes(trigger.columns.iter().copied()))
+                };
+                // Every partition has a copy of its parent's triggers.
+                if trigger.events.iter().any(listens) && !fired.contains(&trigger) {
+                    fired.push(trigger);
+                    let row = Some(written).filter(|_| trigger.for_each_row && trigger.timing != Timing::Instead);
+                    self.fire(member, at, row)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The pairs of a foreign key whose values can be carried from one table to the other.
+fn comparable(child: &Relation, key: &ForeignKey, parent: &Relation) -> Vec<(ColumnId, ColumnId)> {
+    let agree = |&(own, theirs): &(ColumnId, ColumnId)| {
+        let types = child.column_by_id(own).zip(parent.column_by_id(theirs));
+        types.is_some_and(|(own, theirs)| own.ty.comparison.agrees_with(theirs.ty.comparison))
+    };
+    key.columns.iter().copied().filter(agree).collect()
+}
+
+/// Whether a cascade stores the parent's new key unchanged.
+fn keeps_keys(child: &Relation, key: &ForeignKey, parent: &Relation) -> bool {
+    key.columns.iter().all(|&(own, theirs)| {
+        let columns = child.column_by_id(own).zip(parent.column_by_id(theirs));
+        columns.is_some_and(|(own, theirs)| keeps_value(&theirs.ty, &own.ty))
+    })
+}
+
+/// The primary key, if equal values of it certainly mean one row, both before and after a change of some columns.
+fn claim_key(root: &Relation, changed: ColumnSet) -> Option<Vec<ColumnId>> {
+    let index = root.primary_key().filter(|index| index.unique.as_ref().is_some_and(|unique| !unique.deferrable))?;
+    let exact = |column: &ColumnId| {
+        let comparison = root.column_by_id(*column).map_or(Comparison::Opaque, |column| column.ty.comparison);
+        !changed.contains(*column) && !matches!(comparison, Comparison::Opaque | Comparison::Caseless)
+    };
+    index.columns.iter().map(|column| column.filter(exact)).collect()
+}

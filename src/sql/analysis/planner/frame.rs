@@ -1,0 +1,233 @@
+//! The text that is being planned: the client's statement, or a view, rule or routine behind it.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::scope::{Heading, Sym};
+use super::{Level, Planned, Planner};
+use crate::catalog::{Event, Relation, RelationId, Routine, RoutineId, Type};
+use crate::footprint::ColumnSet;
+use crate::sql::analysis::recipe::Cause;
+use crate::sql::analysis::{Doubt, postgres};
+use crate::sql::lexer::Lexing;
+
+/// The schemas in which unqualified names are looked up.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Path {
+    /// The first that has the name wins.
+    Exact(Rc<[String]>),
+    /// Any of these may win, since the role may lack the right to use the others.
+    Among(Rc<[String]>),
+    Any,
+}
+
+#[derive(Clone, Debug)]
+pub struct Frame {
+    /// The path in force, which the routines that are called from here inherit.
+    pub path: Path,
+    /// The names were looked up when the text was stored, and are qualified unless they are built in.
+    pub bound: bool,
+    pub lexing: Lexing,
+    /// It is not the client's statement.
+    pub stored: bool,
+    /// No user's operator can stand in for a built-in comparison in the current statement.
+    pub trusts_operators: bool,
+    pub cause: Option<Cause>,
+    /// An exception handler may undo a write and carry on.
+    pub catches: bool,
+    pub locals: Locals,
+}
+
+/// The names that a routine or a rule adds to those of the tables.
+#[derive(Clone, Debug, Default)]
+pub struct Locals {
+    pub routine: String,
+    /// The values of `$1`, `$2` and so on.
+    pub positional: Vec<Sym>,
+    pub named: Vec<(String, Sym)>,
+    /// NEW and OLD.
+    pub records: Vec<(&'static str, Heading)>,
+    pub transition_tables: Vec<String>,
+    /// A procedural language: any name that is no column is a variable, and a declared one may hide a column.
+    pub procedural: bool,
+}
+
+impl Frame {
+    pub fn session(path: Path, lexing: Lexing) -> Self {
+        let (bound, stored, catches) = (false, false, false);
+        Self { path, bound, lexing, stored, trusts_operators: true, cause: None, catches, locals: Locals::default() }
+    }
+
+    /// The frame of text that the database keeps, when it is reached from this one.
+    pub fn stored(&self, bound: bool) -> Self {
+        let lexing = Lexing { utf8: true, standard_strings: bound || self.lexing.standard_strings };
+        let (cause, catches) = (self.cause, self.catches);
+        Self { bound, stored: true, cause, catches, ..Self::session(self.path.clone(), lexing) }
+    }
+
+    pub fn variable(&self, name: &[String]) -> Option<Sym> {
+        let Locals { routine, named, records, procedural, .. } = &self.locals;
+        let find = |wanted: &String| named.iter().find(|(name, _)| name == wanted).map(|(_, sym)| sym.clone());
+        let known = match name {
+            [variable] => find(variable),
+            [first, ..] if find(first).is_some() => Some(Sym::Opaque),
+            [label, variable] if label == routine => find(variable),
+            [record, field] => {
+                records.iter().find(|(name, _)| name == record).and_then(|(_, row)| row.find(field)).cloned()
+            }
+            _ => None,
+        };
+        known.or(procedural.then_some(Sym::Opaque))
+    }
+
+    pub fn may_prefer_variable(&self, name: &[String]) -> bool {
+        let Locals { routine, named, records, procedural, .. } = &self.locals;
+        let declared = |first: &String| {
+            named.iter().any(|(name, _)| name == first)
+                || name.len() > 1 && (first == routine || records.iter().any(|(name, _)| name == first))
+        };
+        *procedural && name.first().is_some_and(declared)
+    }
+}
+
+/// Something that can lead back to itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Subject {
+    Routine(RoutineId),
+    /// A trigger, by the relation that holds it and its place there.
+    Trigger(RelationId, usize),
+    Write(RelationId, Event, ColumnSet),
+    Policies(RelationId),
+    Rules(RelationId, Event),
+}
+
+pub type VisitKey = (Subject, Path, bool);
+
+#[derive(Default)]
+pub struct Visit {
+    count: usize,
+    open: bool,
+    widened: bool,
+}
+
+/// How a visit is to be planned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// With the values that reach it.
+    Exact,
+    /// For any values and whatever caused it, which covers all later visits too.
+    Wide,
+}
+
+/// Visits after which the subject is planned once and for all, so that work grows with the schema and not with the
+/// number of paths through it.
+const MAX_EXACT_VISITS: usize = 8;
+
+impl<'c> Planner<'c> {
+    pub(super) fn within<T>(&mut self, frame: Frame, plan: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
+        let outer = (std::mem::replace(&mut self.frame, frame), std::mem::take(&mut self.level));
+        let planned = self.with_own_routines(plan);
+        (self.frame, self.level) = outer;
+        planned
+    }
+
+    /// Plans with a level of its own, and returns that too.
+    pub(super) fn on_new_level<T>(&mut self, plan: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<(T, Level)> {
+        let outer = std::mem::take(&mut self.level);
+        let planned = self.descend(plan)?;
+        let inner = std::mem::replace(&mut self.level, outer);
+        self.level.aggregates |= inner.outer_aggregates;
+        self.level.outer_aggregates |= inner.outer_aggregates;
+        Ok((planned, inner))
+    }
+
+    /// The routines behind operators and types run under the search path and for the cause of the text that uses them.
+    fn with_own_routines<T>(&mut self, plan: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
+        let (outer, first_scan) = (std::mem::take(&mut self.pending_routines), self.scans.len());
+        let planned = self.descend(|planner| {
+            let planned = plan(planner)?;
+            planner.run_pending_routines(first_scan).map(|()| planned)
+        });
+        self.pending_routines = outer;
+        planned
+    }
+
+    pub(super) fn visit(
+        &mut self,
+        subject: Subject,
+        plan: impl FnOnce(&mut Self, Manner) -> Planned<()>,
+    ) -> Planned<()> {
+        let key = (subject, self.frame.path.clone(), self.frame.catches);
+        let visit = self.visits.entry(key.clone()).or_default();
+        if visit.widened {
+            self.write_marks += usize::from(self.effects.writes);
+            return Ok(());
+        }
+        visit.count += 1;
+        visit.widened = std::mem::replace(&mut visit.open, true) || visit.count > MAX_EXACT_VISITS;
+        let (manner, cause) = (if visit.widened { Manner::Wide } else { Manner::Exact }, self.frame.cause);
+        self.frame.cause = cause.filter(|_| manner == Manner::Exact);
+        self.with_own_routines(|planner| plan(planner, manner))?;
+        self.frame.cause = cause;
+        self.visits.entry(key).or_default().open = false;
+        Ok(())
+    }
+
+    /// The things of one name that may be meant, given the schema of each. `first_wins` is false for routines, which
+    /// are also chosen by their arguments.
+    fn candidates<T>(
+        &self,
+        name: &[String],
+        mut named: Vec<T>,
+        schema: impl Fn(&T) -> &str,
+        first_wins: bool,
+    ) -> Vec<T> {
+        let path = match (name, &self.frame.path) {
+            ([.., qualifier, _], _) if qualifier == postgres::TEMPORARY_SCHEMA => {
+                let own = |schema: &str| {
+                    self.context.environment.is_none_or(|own| own.schemas.iter().any(|each| each == schema))
+                };
+                named.retain(|each| postgres::is_temporary(schema(each)) && own(schema(each)));
+                return named;
+            }
+            ([.., qualifier, _], _) => std::slice::from_ref(qualifier),
+            _ if self.frame.bound => &[postgres::SYSTEM_SCHEMA.to_owned()],
+            (_, Path::Exact(path) | Path::Among(path)) => path,
+            (_, Path::Any) => return named,
+        };
+        let rank = |each: &T| path.iter().position(|searched| searched == schema(each));
+        named.retain(|each| rank(each).is_some());
+        if first_wins && matches!(self.frame.path, Path::Exact(_)) {
+            named.sort_by_key(rank);
+            named.truncate(1);
+        }
+        named
+    }
+
+    pub(super) fn relations(&self, name: &[String]) -> Vec<&'c Relation> {
+        let named = name.last().into_iter().flat_map(|last| self.catalog.relations_named(last));
+        self.candidates(name, named.collect(), |relation| &relation.schema, true)
+    }
+
+    pub(super) fn routines(&self, name: &[String]) -> Vec<&'c Routine> {
+        let named = name.last().into_iter().flat_map(|last| self.catalog.routines_named(last));
+        self.candidates(name, named.collect(), |routine| &routine.schema, false)
+    }
+
+    pub(super) fn types(&self, name: &[String]) -> Vec<Arc<Type>> {
+        let Some(last) = name.last() else { return Vec::new() };
+        if self.context.catalog.is_none() {
+            return postgres::built_in_type(name).into_iter().collect();
+        }
+        let named = self.catalog.types.get(last).into_iter().flatten().collect();
+        self.candidates(name, named, |(schema, _)| schema, true).into_iter().map(|(_, ty)| ty.clone()).collect()
+    }
+
+    /// The doubt that a missing name raises.
+    pub(super) fn missing(&self, what: &str, name: &[String]) -> Doubt {
+        match self.context.catalog {
+            Some(_) => Doubt::unknown(what, name),
+            None => Doubt::new("the schema is not known at the moment, as after DDL that has not committed"),
+        }
+    }
+}

@@ -1,0 +1,296 @@
+//! FROM clauses: tables, views and joins.
+
+use std::ops;
+
+use super::formula::{Formula, Var};
+use super::frame::{Manner, Subject};
+use super::node::{Node, Scan, ScanId};
+use super::query::{Audience, Lineage, Rows};
+use super::scope::{Heading, Output, Range, Scope, Sym, visible};
+use super::{Planned, Planner};
+use crate::catalog::{Relation, RelationKind};
+use crate::footprint::ColumnSet;
+use crate::sql::analysis::syntax::{Alias, Comparator, Join, JoinKind, JoinOn, Name, Table};
+use crate::sql::analysis::{Doubt, postgres};
+
+/// Some items of a FROM clause, joined.
+#[derive(Default)]
+pub struct Joined<'c> {
+    pub node: Node,
+    pub ranges: Vec<Range>,
+    pub lineage: Lineage<'c>,
+}
+
+impl<'c> Joined<'c> {
+    fn single(rows: Rows<'c>, name: Option<&str>) -> Self {
+        Self { node: rows.node, ranges: vec![Range::new(name, rows.heading)], lineage: rows.lineage }
+    }
+}
+
+impl<'c> Planner<'c> {
+    /// Adds the items of a list to those that come before it.
+    pub(super) fn tables(&mut self, mut joined: Joined<'c>, tables: &[Table], outer: &Scope) -> Planned<Joined<'c>> {
+        for table in tables {
+            let next = self.table(table, outer, &outer.with(&joined.ranges))?;
+            joined.lineage = if joined.ranges.is_empty() { next.lineage } else { Lineage::default() };
+            self.inner_join(&mut joined.node, next.node, Formula::True)?;
+            joined.ranges.extend(next.ranges);
+        }
+        Ok(joined)
+    }
+
+    /// `lateral` also has the items to the left.
+    pub(super) fn table(&mut self, table: &Table, outer: &Scope, lateral: &Scope) -> Planned<Joined<'c>> {
+        let (mut joined, alias) = self.descend(|planner| {
+            Ok(match table {
+                Table::Named { name, alias } => (planner.named(name, outer)?, alias),
+                Table::Query { query, lateral: sees_left, alias } => {
+                    (Joined::single(planner.query(query, if *sees_left { lateral } else { outer })?, None), alias)
+                }
+                Table::Function { call, alias } => {
+                    let (_, level) = planner.on_new_level(|planner| planner.value(call, lateral))?;
+                    let rows =
+                        Rows { node: Node::of(level.subqueries), heading: Heading::unknown(), ..Rows::default() };
+                    (Joined::single(rows, call.column_name()), alias)
+                }
+                Table::Joined { first, joins, alias } => (planner.joins(first, joins, outer, lateral)?, alias),
+            })
+        })?;
+        self.alias(&mut joined, alias.as_ref());
+        Ok(joined)
+    }
+
+    fn alias(&mut self, joined: &mut Joined, alias: Option<&Alias>) {
+        if alias.is_some() && joined.ranges.len() > 1 {
+            joined.ranges = vec![Range::new(None, visible(&joined.ranges))];
+        }
+        joined.ranges.iter_mut().for_each(|range| self.apply_alias(range, alias));
+    }
+
+    fn named(&mut self, name: &Name, scope: &Scope) -> Planned<Joined<'c>> {
+        let label = name.last().map(String::as_str);
+        if let [only] = name.as_slice() {
+            if let Some((binding, own_scope)) = scope.cte(only) {
+                return Ok(Joined::single(self.mention(binding, &own_scope)?, label));
+            }
+            if self.frame.locals.transition_tables.contains(only) {
+                return Ok(Joined::single(Rows { heading: Heading::unknown(), ..Rows::default() }, label));
+            }
+        }
+        Ok(self.any_relation(name)?.0)
+    }
+
+    /// The relation of a name. If the name may mean several, all are read whole, and each one's lineage is listed.
+    pub(super) fn any_relation(&mut self, name: &Name) -> Planned<(Joined<'c>, Vec<Lineage<'c>>)> {
+        let candidates = self.relations(name);
+        if let [relation] = candidates[..] {
+            return Ok((self.relation(relation)?, Vec::new()));
+        }
+        if candidates.is_empty() && !(self.context.catalog.is_none() && postgres::is_system_name(name)) {
+            return Err(self.missing("relation", name));
+        }
+        let mut lineages = Vec::new();
+        for relation in candidates {
+            lineages.push(self.read_whole(relation)?);
+            self.fall_back(relation, "its name may mean several relations while the search path is not known");
+        }
+        let mut joined =
+            Joined::single(Rows { heading: Heading::unknown(), ..Rows::default() }, name.last().map(String::as_str));
+        joined.ranges[0].schema = name.iter().rev().nth(1).map(|schema| schema.as_str().into());
+        Ok((joined, lineages))
+    }
+
+    pub(super) fn read_whole(&mut self, relation: &'c Relation) -> Planned<Lineage<'c>> {
+        let joined = self.relation(relation)?;
+        joined.ranges.iter().for_each(|range| self.touch_row(range));
+        Ok(joined.lineage)
+    }
+
+    pub(super) fn relation(&mut self, relation: &'c Relation) -> Planned<Joined<'c>> {
+        let mut rows = match relation.kind {
+            // Neither is versioned by snapshots, so neither is part of the guarantee.
+            RelationKind::System | RelationKind::Sequence => Rows { heading: Heading::unknown(), ..Rows::default() },
+            RelationKind::View => self.definition(relation)?,
+            _ => self.scan(relation)?,
+        };
+        rows.lineage.relations.insert(0, relation);
+        let scan = rows.lineage.scan.filter(|_| relation.kind != RelationKind::View);
+        let mut joined = Joined::single(rows, Some(&relation.name));
+        (joined.ranges[0].schema, joined.ranges[0].scan) = (Some(relation.schema.as_str().into()), scan);
+        if relation.row_security {
+            let scans = self.policies(relation, Some(&joined.ranges[0]))?;
+            joined.node.scans.extend(scans);
+        }
+        Ok(joined)
+    }
+
+    /// The query of a view.
+    pub(super) fn definition(&mut self, view: &'c Relation) -> Planned<Rows<'c>> {
+        let mut rows = self.stored_query(view, view.definition.as_deref(), "", &Scope::default())?;
+        self.rename(&mut rows.heading, &view.columns.iter().map(|column| column.name.clone()).collect::<Vec<_>>());
+        Ok(rows)
+    }
+
+    fn stored_query(&mut self, owner: &Relation, text: Option<&str>, prefix: &str, scope: &Scope) -> Planned<Rows<'c>> {
+        let text = format!("{prefix}{}", text.ok_or_else(|| hidden(owner))?);
+        let planned = self.within(self.frame.stored(true), |planner| {
+            planner.spend(text.len())?;
+            let parsed = postgres::parse_stored(&text)?;
+            planner.parsed(&parsed, scope, Audience::Nobody)
+        });
+        planned.map_err(|doubt| doubt.inside(&owner.qualified_name()))
+    }
+
+    fn scan(&mut self, relation: &'c Relation) -> Planned<Rows<'c>> {
+        self.spend(relation.columns.len())?;
+        let id = self.scans.len();
+        let (mut vars, mut heading) = (Vec::new(), Heading::default());
+        for column in &relation.columns {
+            let var = self.new_var(column.ty.clone(), Some((id, column.id)));
+            vars.push((var, column.id));
+            heading.columns.push(Output { name: Some(column.name.as_str().into()), sym: Sym::Var(var) });
+        }
+        self.scans.push(Scan {
+            relation,
+            vars,
+            // Which partition holds a row decides whether a query of that partition finds it.
+            columns: self.ancestors(relation).iter().fold(ColumnSet::NONE, |all, parent| all | parent.partition_key),
+            needs: Vec::new(),
+            shields: Vec::new(),
+            cause: self.frame.cause,
+            unfiltered: None,
+            conditioned: false,
+            discarded: false,
+        });
+        Ok(Rows { node: Node::of(vec![id]), heading, lineage: Lineage { relations: Vec::new(), scan: Some(id) } })
+    }
+
+    /// Plans a table's policies for the rows of a scan, or for any row. They only add reads: who is exempt from them
+    /// is the database's business, so they never narrow one.
+    pub(super) fn policies(&mut self, relation: &'c Relation, row: Option<&Range>) -> Planned<Vec<ScanId>> {
+        let (mut scans, mut followed) = (Vec::new(), false);
+        self.visit(Subject::Policies(relation.id), |planner, manner| {
+            let row = row.filter(|_| manner == Manner::Exact).cloned();
+            followed = row.is_some();
+            let row = [row.unwrap_or_else(|| Range::new(Some(&relation.name), Heading::unknown()))];
+            for policy in &relation.policies {
+                let rows =
+                    planner.stored_query(relation, policy.as_deref(), "SELECT ", &Scope::default().with(&row))?;
+                planner.touch_all(&rows.heading);
+                scans.extend(rows.node.scans.into_iter().filter(|_| followed));
+            }
+            Ok(())
+        })?;
+        row.filter(|_| !followed).into_iter().for_each(|row| self.touch_row(row));
+        Ok(scans)
+    }
+
+    fn joins(&mut self, first: &Table, joins: &[Join], outer: &Scope, lateral: &Scope) -> Planned<Joined<'c>> {
+        let first_var = self.vars.len();
+        let mut left = self.table(first, outer, lateral)?;
+        for join in joins {
+            let middle = self.vars.len();
+            let right = self.table(&join.table, outer, &lateral.with(&left.ranges))?;
+            let sides = (first_var..middle, middle..self.vars.len());
+            self.join(&mut left, right, (join.kind, &join.on), sides, outer)?;
+        }
+        left.lineage = Lineage::default();
+        Ok(left)
+    }
+
+    /// `sides` are the variables of the left and the right one.
+    fn join(
+        &mut self,
+        left: &mut Joined<'c>,
+        mut right: Joined<'c>,
+        (kind, on): (JoinKind, &JoinOn),
+        sides: (ops::Range<Var>, ops::Range<Var>),
+        outer: &Scope,
+    ) -> Planned<()> {
+        let split = left.ranges.len();
+        left.ranges.append(&mut right.ranges);
+        self.spend(left.ranges.iter().map(|range| range.heading.columns.len()).sum())?;
+        let (shared, condition) = match on {
+            JoinOn::Condition(condition) => (Some(Vec::new()), self.requirement(condition, &outer.with(&left.ranges))?),
+            JoinOn::Using(names) => self.equate(left.ranges.split_at(split), Some(names)),
+            JoinOn::Natural => self.equate(left.ranges.split_at(split), None),
+        };
+        let (left_ranges, right_ranges) = left.ranges.split_at_mut(split);
+        if matches!(kind, JoinKind::Left | JoinKind::Full) {
+            self.make_nullable(right_ranges, &sides.1);
+        }
+        if matches!(kind, JoinKind::Right | JoinKind::Full) {
+            self.make_nullable(left_ranges, &sides.0);
+        }
+        match kind {
+            JoinKind::Inner => self.inner_join(&mut left.node, right.node, condition)?,
+            JoinKind::Left => self.outer_join(&mut left.node, right.node, sides.1, condition)?,
+            JoinKind::Right => {
+                let optional = std::mem::replace(&mut left.node, right.node);
+                self.outer_join(&mut left.node, optional, sides.0, condition)?;
+            }
+            JoinKind::Full => self.full_join(&mut left.node, right.node, sides.0.start..sides.1.end)?,
+        }
+        if shared.as_ref().is_none_or(|names| !names.is_empty()) {
+            self.merge_columns(&mut left.ranges, split, shared, kind);
+        }
+        Ok(())
+    }
+
+    /// The columns that USING or NATURAL compares, if they are known, and the condition on them.
+    fn equate(&mut self, sides: (&[Range], &[Range]), names: Option<&Vec<String>>) -> (Option<Vec<String>>, Formula) {
+        let (left, right) = (visible(sides.0), visible(sides.1));
+        if names.is_none() && (left.may_hide_names() || right.may_hide_names()) {
+            [left, right].iter().for_each(|side| self.touch_all(side));
+            return (None, Formula::True);
+        }
+        let common =
+            left.columns.iter().filter_map(|column| column.name.as_deref()).filter(|name| right.find(name).is_some());
+        let names = names.cloned().unwrap_or_else(|| common.map(str::to_owned).collect());
+        let was_in_condition = std::mem::replace(&mut self.level.in_condition, true);
+        let equal = |name: &String| {
+            let [a, b] = [&left, &right].map(|side| side.find(name).cloned().unwrap_or(Sym::Opaque));
+            [&a, &b].into_iter().for_each(|sym| self.touch(sym));
+            self.compare(Comparator::Equal, &a, &b)
+        };
+        let condition = Formula::all(names.iter().map(equal));
+        self.level.in_condition = was_in_condition;
+        (Some(names), condition)
+    }
+
+    /// A NULL-extended row has NULL also where its side would have given a constant or a column from outside.
+    fn make_nullable(&mut self, ranges: &mut [Range], own: &ops::Range<Var>) {
+        for column in ranges.iter_mut().flat_map(|range| &mut range.heading.columns) {
+            if !matches!(column.sym, Sym::Var(var) if own.contains(&var)) {
+                self.blur(&mut column.sym);
+            }
+        }
+    }
+
+    /// Puts the columns of a join with USING in the order and under the names that SQL gives them.
+    fn merge_columns(&mut self, ranges: &mut Vec<Range>, split: usize, shared: Option<Vec<String>>, kind: JoinKind) {
+        let (left, right, all) = (visible(&ranges[..split]), visible(&ranges[split..]), visible(ranges));
+        let heading = shared.map_or_else(Heading::unknown, |names| {
+            let merged = |name: &String| {
+                // The merged column has the common type of the two, so it is one of them only if they compare alike.
+                let sym = match (left.find(name), right.find(name)) {
+                    (Some(&Sym::Var(a)), Some(&Sym::Var(b)))
+                        if kind != JoinKind::Full && self.vars[a].ty.comparison == self.vars[b].ty.comparison =>
+                    {
+                        Sym::Var(if kind == JoinKind::Right { b } else { a })
+                    }
+                    _ => Sym::Opaque,
+                };
+                Output { name: Some(name.as_str().into()), sym }
+            };
+            let is_own = |column: &Output| !names.iter().any(|name| column.name.as_deref() == Some(name));
+            Heading { columns: names.iter().map(merged).chain(all.columns.into_iter().filter(is_own)).collect(), ..all }
+        });
+        ranges.iter_mut().for_each(|range| range.qualified_only = true);
+        ranges.push(Range::new(None, heading));
+    }
+}
+
+pub fn hidden(owner: &Relation) -> Doubt {
+    Doubt::new(format!("a definition of {} was locked when the schema was read", owner.qualified_name()))
+}

@@ -1,0 +1,180 @@
+//! Which values to ask the database for, so that a write's images say which rows it touched.
+
+use super::Planner;
+use super::scope::Output;
+use super::target::Target;
+use crate::catalog::{Column, Comparison, Event, Fill, Relation, RelationKind};
+use crate::footprint::{ColumnId, ColumnSet};
+use crate::sql::analysis::Images;
+use crate::sql::analysis::postgres::{self, Wanted};
+use crate::sql::analysis::recipe::{Cell, Check, CopyFormat, Filter, Side, WriteRecipe};
+
+/// Limits on what a statement's result may grow by. The keys of daemons are exempt from all of them.
+const MAX_COLUMNS: usize = 24;
+const MAX_OLD_VALUES: usize = 4;
+const MAX_KEY_CHARACTERS: usize = 256;
+const MAX_OTHER_CHARACTERS: usize = 32;
+
+/// The columns of a table that matter most in an image.
+struct Priorities {
+    daemon: ColumnSet,
+    /// Those that constraints check, so that other accesses follow from their values.
+    constrained: ColumnSet,
+    /// Those that rows are looked up by.
+    indexed: ColumnSet,
+}
+
+impl<'c> Planner<'c> {
+    fn priorities(&self, table: &'c Relation) -> Priorities {
+        let daemon = self.context.directives.daemon_keys.get(&table.table).copied().unwrap_or_default();
+        let (mut constrained, mut indexed) = (ColumnSet::NONE, ColumnSet::NONE);
+        for member in self.members(table).into_iter().chain(self.ancestors(table)) {
+            constrained |= member.foreign_keys.iter().flat_map(|key| &key.columns).map(|(own, _)| *own).collect();
+            constrained |=
+                member.indexes.iter().flat_map(|index| &index.unique).flat_map(|unique| unique.equal.clone()).collect();
+            indexed |= member.partition_key
+                | member.indexes.iter().flat_map(|index| &index.columns).flatten().copied().collect();
+        }
+        Priorities { daemon, constrained, indexed: indexed | constrained }
+    }
+
+    /// Decides on a RETURNING clause. `sole` says that the statement has none of its own.
+    pub(super) fn plan_images(&mut self, target: &Target<'c>, sole: bool) {
+        let (Some(table), Some(name)) = (target.table().filter(|table| !table.temporary), &target.range.name) else {
+            return;
+        };
+        let priorities = self.priorities(table);
+        let writes: Vec<_> = target.writes.iter().map(|write| &self.recipe.writes[*write]).collect();
+        let useful = self.context.directives.images == Images::WhereUseful && target.filtered;
+        let key = self.lookup_key(target, table, &writes);
+        let by_key = writes.iter().any(|write| write.event == Event::Insert || pins_one_row(table, &write.before));
+
+        let mut columns: Vec<_> =
+            target.range.heading.columns.iter().filter_map(|output| self.returnable(target, output)).collect();
+        columns.sort_by_key(|(_, column)| !priorities.indexed.contains(column.id));
+        let (mut wanted, mut cells, mut old_values) = (Vec::new(), Vec::<Cell>::new(), 0);
+        for (label, column) in columns {
+            let (id, for_daemon) = (column.id, priorities.daemon.contains(column.id));
+            if !for_daemon && (!useful || cells.len() >= MAX_COLUMNS) || cells.iter().any(|cell| cell.column == id) {
+                continue;
+            }
+            // The statement's own values may turn out to be unreadable, which daemons cannot afford.
+            let plain = !for_daemon || matches!(column.ty.comparison, Comparison::Integer | Comparison::Uuid);
+            let pinned = |filter: &Filter| plain && filter.always_tests(id, Check::pins);
+            let changes = |write: &&&WriteRecipe| write.event == Event::Update && write.columns.contains(id);
+            let change = writes.iter().find(changes);
+            let old = key.is_some()
+                && change.is_some_and(|write| !pinned(&write.before))
+                && (for_daemon || by_key && priorities.indexed.contains(id) && old_values < MAX_OLD_VALUES);
+            let teaches = |write: &&WriteRecipe| match write.event {
+                Event::Insert => !pinned(&write.after),
+                // Either image may match a read, so the new value says nothing while the old one may be anything.
+                Event::Update if write.columns.contains(id) => {
+                    let matters = old
+                        || for_daemon
+                        || priorities.constrained.contains(id)
+                        || write.before.always_tests(id, |_| true);
+                    matters && !pinned(&write.after)
+                }
+                _ => !pinned(&write.before),
+            };
+            let limit = if priorities.indexed.contains(id) { MAX_KEY_CHARACTERS } else { MAX_OTHER_CHARACTERS };
+            let unbounded = column.ty.comparison.is_textual() || column.ty.comparison == Comparison::Bytes;
+            let cut_at = (unbounded && !for_daemon).then_some(limit + 1);
+            // Turning a long byte string into text would fetch all of it.
+            let costly = column.ty.comparison == Comparison::Bytes && !for_daemon && !priorities.indexed.contains(id);
+            for (side, _) in [(Side::Before, old), (Side::After, writes.iter().any(teaches) && !costly)]
+                .into_iter()
+                .filter(|(_, on)| *on)
+            {
+                wanted.push(Wanted { column: label, old: side == Side::Before, cut_at });
+                cells.push(Cell { column: id, ty: column.ty.clone(), side, cut_at });
+            }
+            old_values += usize::from(old);
+        }
+        let blind = |write: &&WriteRecipe| write.event == Event::Insert && write.after == Filter::Any;
+        if !cells.is_empty() {
+            self.returning = Some(postgres::returning(&wanted, name, table, &key.unwrap_or_default(), sole));
+            self.expect_cells(table, &priorities, cells.into_iter().map(Some).collect());
+        } else if useful && writes.iter().any(blind) {
+            self.fall_back(table, "nothing is known of the rows it inserts, and RETURNING cannot be added unnoticed");
+        }
+    }
+
+    fn expect_cells(&mut self, table: &Relation, priorities: &Priorities, cells: Vec<Option<Cell>>) {
+        let primary = table.primary_key().into_iter().flat_map(|index| &index.columns).flatten().copied().collect();
+        (self.recipe.keys, self.recipe.cells) = (priorities.daemon | primary, cells);
+    }
+
+    /// A column of the target that can be returned without the client noticing, with its name there.
+    fn returnable<'t>(&self, target: &'t Target<'c>, output: &'t Output) -> Option<(&'t str, &'c Column)> {
+        let (environment, lineage) = (self.context.environment?, target.lineage()?);
+        let (label, column) = (output.name.as_deref()?, self.base_column(target, &output.sym)?);
+        let (mut role, outermost) = (&environment.role, lineage.relations.first()?);
+        let mut readable = self.catalog.may_read(role, outermost, outermost.column(label)?);
+        for pair in lineage.relations.windows(2) {
+            role = if pair[0].runs_as_caller { &environment.role } else { &pair[0].owner };
+            readable &= pair[1].columns.iter().all(|column| self.catalog.may_read(role, pair[1], column));
+        }
+        let local = self.catalog.family(target.table()?.table).all(|member| member.kind != RelationKind::Foreign);
+        let for_daemon = self
+            .context
+            .directives
+            .daemon_keys
+            .get(&target.table()?.table)
+            .is_some_and(|keys| keys.contains(column.id));
+        let faithful = match column.ty.comparison {
+            Comparison::Opaque => false,
+            Comparison::Float4 | Comparison::Float8 => postgres::prints_floats_exactly(environment),
+            // Text that the client's encoding lacks would fail the statement.
+            comparison if comparison.is_textual() || comparison == Comparison::Enum => {
+                self.frame.lexing.utf8 && self.catalog.unicode || for_daemon
+            }
+            _ => true,
+        };
+        (readable && local && faithful).then_some((label, column))
+    }
+
+    /// The primary key, if a subquery can find a row's old version by it.
+    fn lookup_key(&self, target: &Target<'c>, table: &'c Relation, writes: &[&WriteRecipe]) -> Option<Vec<&'c str>> {
+        let index = table.primary_key().filter(|_| target.is_plain() && !table.inheritance)?;
+        let role = &self.context.environment?.role;
+        let usable = |id: &Option<ColumnId>| {
+            let column = table.column_by_id((*id)?)?;
+            let changed = writes.iter().any(|write| write.event == Event::Update && write.columns.contains(column.id));
+            let built_in_equality =
+                !matches!(column.ty.comparison, Comparison::Opaque | Comparison::Caseless | Comparison::Enum);
+            (!changed && built_in_equality && self.catalog.may_read(role, table, column))
+                .then_some(column.name.as_str())
+        };
+        index.unique.as_ref().filter(|unique| !unique.deferrable)?;
+        index.columns.iter().map(usable).collect()
+    }
+
+    /// Decides which fields of COPY's data to read.
+    pub(super) fn plan_copy(&mut self, table: &'c Relation, names: &[String], format: &CopyFormat) {
+        let priorities = self.priorities(table);
+        let members = self.members(table);
+        let assigned = self.interference(&members, &[Event::Insert]).assigned;
+        let stored = table.columns.iter().filter(|column| !matches!(column.fill, Fill::Generated(_))).map(Some);
+        let fields: Vec<_> =
+            if names.is_empty() { stored.collect() } else { names.iter().map(|name| table.column(name)).collect() };
+        let useful =
+            if self.context.directives.images == Images::WhereUseful { priorities.indexed } else { ColumnSet::NONE };
+        let cell = |column: Option<&Column>| {
+            let column = column
+                .filter(|column| (useful | priorities.daemon).contains(column.id) && !assigned.contains(column.id))?;
+            Some(Cell { column: column.id, ty: column.ty.clone(), side: Side::After, cut_at: None })
+        };
+        let cells: Vec<_> = fields.into_iter().map(cell).collect();
+        if cells.iter().any(Option::is_some) && members.iter().all(|member| member.kind != RelationKind::Foreign) {
+            self.recipe.copy = Some(format.clone());
+            self.expect_cells(table, &priorities, cells);
+        }
+    }
+}
+
+fn pins_one_row(table: &Relation, rows: &Filter) -> bool {
+    let pinned = |column: &Option<ColumnId>| column.is_some_and(|column| rows.always_tests(column, Check::pins));
+    table.indexes.iter().any(|index| index.unique.is_some() && index.columns.iter().all(pinned))
+}

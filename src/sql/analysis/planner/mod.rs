@@ -1,0 +1,218 @@
+//! Works out what a statement shape reads and writes, through the views, routines and constraints behind it.
+//!
+//! Every step either accounts for all that a piece of syntax can do, or raises a [`Doubt`], which makes the whole
+//! statement read and write everything.
+
+mod change;
+mod condition;
+mod consequence;
+mod formula;
+mod frame;
+mod from;
+mod images;
+mod node;
+mod query;
+mod routine;
+mod scope;
+mod target;
+mod trigger;
+mod utility;
+mod value;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use self::formula::{Formula, Var};
+use self::frame::{Frame, Path, Visit, VisitKey};
+use self::node::{Scan, ScanId};
+use super::recipe::{Filter, ReadRecipe, Recipe};
+use super::{Directives, Doubt, Effects, Environment, Fallback, Plan, Returning, Source, postgres};
+use crate::catalog::{Catalog, Relation, RoutineId, Type};
+use crate::footprint::{ColumnId, ColumnSet, Extent, Origin, Sight};
+
+/// Steps of work for one plan, which take well under a second.
+const FUEL: usize = 2_000_000;
+/// Reads and writes in one plan.
+const MAX_ACCESSES: usize = 2_000;
+/// How deep expressions, queries, views, routines and triggers may lie inside each other, all counted together.
+const MAX_DEPTH: usize = 250;
+
+type Planned<T> = Result<T, Doubt>;
+
+/// What plans are made against.
+#[derive(Clone, Copy)]
+pub struct Context<'c> {
+    pub catalog: Option<&'c Catalog>,
+    pub environment: Option<&'c Environment>,
+    pub directives: &'c Directives,
+}
+
+pub fn plan(context: Context, source: &Source) -> Plan {
+    let origin = postgres::origin(source);
+    let empty = Catalog::default();
+    let attempt = |context: Context<'_>| {
+        let mut planner = Planner::new(context, context.catalog.unwrap_or(&empty), source);
+        planner.statement(source).and_then(|()| planner.finish(&origin))
+    };
+    let planned = match attempt(context) {
+        // Routines that run after the search path has moved find other tables.
+        Ok((_, true)) if context.environment.is_some() => attempt(Context { environment: None, ..context }),
+        planned => planned,
+    };
+    match planned {
+        Ok((plan, _)) => plan,
+        Err(doubt) => doubt.into_plan(origin, postgres::may_commit(source), context.directives),
+    }
+}
+
+struct Variable {
+    ty: Arc<Type>,
+    column: Option<(ScanId, ColumnId)>,
+}
+
+/// What the expressions of the current SELECT have shown so far.
+#[derive(Default)]
+struct Level {
+    /// The scans of subqueries that no node has adopted yet.
+    subqueries: Vec<ScanId>,
+    aggregates: bool,
+    /// An aggregate uses only columns of outer queries, and so belongs to one of those.
+    outer_aggregates: bool,
+    /// Names that were found in its own FROM clause.
+    own_references: usize,
+    windows: bool,
+    grouping_sets: bool,
+    in_condition: bool,
+}
+
+struct Planner<'c> {
+    context: Context<'c>,
+    /// Empty if the context has none.
+    catalog: &'c Catalog,
+    frame: Frame,
+    level: Level,
+    vars: Vec<Variable>,
+    scans: Vec<Scan<'c>>,
+    recipe: Recipe,
+    effects: Effects,
+    returning: Option<Returning>,
+    fallbacks: Vec<Fallback>,
+    /// Routines that the statement may run somewhere, with arguments that we do not follow.
+    pending_routines: BTreeSet<RoutineId>,
+    visits: HashMap<VisitKey, Visit>,
+    /// Rises whenever something is planned that may write.
+    write_marks: usize,
+    /// Names resolved so far.
+    references: usize,
+    /// Some statement has a WHERE clause.
+    filters: bool,
+    /// Something may change the search path or the role while the statement runs.
+    moves_path: bool,
+    depth: usize,
+    fuel: usize,
+}
+
+impl<'c> Planner<'c> {
+    fn new(context: Context<'c>, catalog: &'c Catalog, source: &Source) -> Self {
+        let path = context.environment.map_or(Path::Any, |environment| Path::Exact(environment.schemas[..].into()));
+        let utc = context.environment.is_some_and(postgres::is_utc);
+        Self {
+            context,
+            catalog,
+            frame: Frame::session(path, source.lexing()),
+            level: Level::default(),
+            vars: Vec::new(),
+            scans: Vec::new(),
+            recipe: Recipe { utc, unicode: catalog.unicode, ..Recipe::default() },
+            effects: Effects::default(),
+            returning: None,
+            fallbacks: Vec::new(),
+            pending_routines: BTreeSet::new(),
+            visits: HashMap::default(),
+            write_marks: 0,
+            references: 0,
+            filters: false,
+            moves_path: false,
+            depth: 0,
+            fuel: FUEL,
+        }
+    }
+
+    fn spend(&mut self, steps: usize) -> Planned<()> {
+        let accesses = self.scans.len() + self.recipe.reads.len() + self.recipe.writes.len();
+        let fuel = self.fuel.checked_sub(steps).filter(|_| accesses <= MAX_ACCESSES);
+        self.fuel = fuel.ok_or_else(|| Doubt::new("it is too large to analyse"))?;
+        Ok(())
+    }
+
+    fn descend<T>(&mut self, plan: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
+        self.spend(1)?;
+        if self.depth >= MAX_DEPTH {
+            return Err(Doubt::too_deep());
+        }
+        self.depth += 1;
+        let planned = plan(self);
+        self.depth -= 1;
+        planned
+    }
+
+    fn new_var(&mut self, ty: Arc<Type>, column: Option<(ScanId, ColumnId)>) -> Var {
+        self.vars.push(Variable { ty, column });
+        self.vars.len() - 1
+    }
+
+    fn fall_back(&mut self, relation: &Relation, why: &str) {
+        let fallback = Fallback { table: Some(relation.qualified_name()), why: why.into() };
+        if !relation.temporary && !self.fallbacks.contains(&fallback) {
+            self.fallbacks.push(fallback);
+        }
+    }
+
+    fn fall_back_on_everything(&mut self, why: &str) {
+        self.fallbacks.push(Fallback { table: None, why: why.into() });
+    }
+
+    fn read(&mut self, relation: &Relation, read: impl FnOnce(ReadRecipe) -> ReadRecipe) {
+        if !relation.temporary {
+            self.read_extent(Extent::Table(relation.table), read);
+        }
+    }
+
+    /// Adds a read, which starts out as one of all rows and columns.
+    fn read_extent(&mut self, extent: Extent, read: impl FnOnce(ReadRecipe) -> ReadRecipe) {
+        let mut read = read(ReadRecipe::whole(extent, self.frame.cause));
+        read.columns |= ColumnSet::EXISTENCE;
+        if read.sight == Sight::Absence && self.frame.catches {
+            read.sight = Sight::Latest;
+        }
+        if !self.context.directives.skip_reads && read.rows != Filter::Never && !self.recipe.reads.contains(&read) {
+            self.recipe.reads.push(read);
+        }
+    }
+
+    /// The plan, and whether the names in its routines may have been looked up along the wrong path.
+    fn finish(mut self, origin: &Origin) -> Planned<(Plan, bool)> {
+        if !self.scans.is_empty() {
+            self.pending_routines.extend(&self.catalog.ambient);
+        }
+        self.run_pending_routines(0)?;
+        let checks = std::mem::take(&mut self.recipe.reads);
+        for scan in std::mem::take(&mut self.scans).into_iter().filter(|scan| !scan.discarded) {
+            let rows =
+                if scan.unfiltered.is_some() { Filter::Any } else { Formula::all(scan.needs).project(&scan.vars) };
+            let why = "none of its conditions compares one of its columns with a known value";
+            let why = scan.unfiltered.or((scan.conditioned && self.filters).then_some(why));
+            if let Some(why) = why.filter(|_| rows == Filter::Any && !self.context.directives.skip_reads) {
+                self.fall_back(scan.relation, why);
+            }
+            self.read(scan.relation, |read| ReadRecipe { columns: scan.columns, rows, cause: scan.cause, ..read });
+        }
+        self.recipe.reads.extend(checks);
+        self.recipe.utc &= !self.moves_path;
+        let misled = self.moves_path && (!self.visits.is_empty() || self.returning.is_some());
+        let Self { effects, returning, fallbacks, recipe, .. } = self;
+        Ok((Plan { origin: origin.clone(), effects, returning, fallbacks, recipe }, misled))
+    }
+}

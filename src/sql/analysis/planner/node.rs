@@ -1,0 +1,168 @@
+//! Which conditions may narrow which tables.
+//!
+//! Each mention of a table is a [`Scan`]. It collects conditions that a row must be able to meet if it is to have any
+//! effect on the statement. A condition on the output of a join or a subquery is such a condition for every scan
+//! inside, with two exceptions, in which a row has an effect by being *absent* from the output:
+//!
+//! - On the optional side of an outer join, a row keeps the NULL-extended row away.
+//! - Under LIMIT, a window function or DISTINCT ON, and in a subquery that is an operand, it displaces other rows.
+//!
+//! There the scan is shielded: it ignores what later conditions say of the variables on its side of the boundary.
+//! What they say of other variables holds with and without the row, and still narrows it through its equalities.
+
+use std::ops::Range;
+
+use super::formula::{Formula, Var};
+use super::{Planned, Planner};
+use crate::catalog::Relation;
+use crate::footprint::{ColumnId, ColumnSet};
+use crate::sql::analysis::recipe::Cause;
+
+pub type ScanId = usize;
+
+pub struct Scan<'c> {
+    pub relation: &'c Relation,
+    pub vars: Vec<(Var, ColumnId)>,
+    pub columns: ColumnSet,
+    pub needs: Vec<Formula>,
+    pub shields: Vec<Shield>,
+    pub cause: Option<Cause>,
+    /// Why every row may matter, whatever the conditions say.
+    pub unfiltered: Option<&'static str>,
+    /// A condition mentions it, so reading it whole is a loss.
+    pub conditioned: bool,
+    /// It only gives names to the columns of a write, and reads nothing.
+    pub discarded: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Shield {
+    vars: Range<Var>,
+    of_outer_join: bool,
+}
+
+/// A table, a join or a subquery, as far as its rows go.
+#[derive(Clone, Default)]
+pub struct Node {
+    pub scans: Vec<ScanId>,
+    /// What holds in every row of the output.
+    pub facts: Vec<Formula>,
+    /// The optional sides of outer joins, each with what holds in the rows where it is present.
+    optional: Vec<(Range<Var>, Formula)>,
+}
+
+impl Node {
+    pub fn of(scans: Vec<ScanId>) -> Self {
+        Self { scans, ..Self::default() }
+    }
+
+    pub fn known(&self) -> Formula {
+        Formula::all(self.facts.iter().cloned())
+    }
+
+    /// For an output whose rows do not each come from a row of the input.
+    pub fn forget(&mut self) {
+        self.facts.clear();
+        self.optional.clear();
+    }
+
+    pub fn absorb(&mut self, other: Self) {
+        self.scans.extend(other.scans);
+        self.facts.extend(other.facts);
+        self.optional.extend(other.optional);
+    }
+}
+
+impl Planner<'_> {
+    /// Says that rows matter only where the formula can hold.
+    pub(super) fn narrow(&mut self, scans: &[ScanId], formula: &Formula) -> Planned<()> {
+        self.spend(scans.len() * formula.size())?;
+        for &scan in scans {
+            let Scan { needs, shields, .. } = &mut self.scans[scan];
+            needs.push(match shields.is_empty() {
+                true => formula.clone(),
+                false => formula.without(&|var| shields.iter().any(|shield| shield.vars.contains(&var))),
+            });
+        }
+        Ok(())
+    }
+
+    /// Keeps only the rows of the output that meet a condition.
+    pub(super) fn restrict(&mut self, node: &mut Node, condition: Formula) -> Planned<()> {
+        let mut pending = vec![condition];
+        while let Some(condition) = pending.pop() {
+            self.spend(node.optional.len() * condition.size())?;
+            // An outer join whose NULL-extended rows are all thrown away is an inner join.
+            for (vars, facts) in node.optional.extract_if(.., |(vars, _)| condition.rejects_nulls(vars)) {
+                let lifted = Shield { vars, of_outer_join: true };
+                node.scans.iter().for_each(|scan| self.scans[*scan].shields.retain(|shield| *shield != lifted));
+                pending.push(facts);
+            }
+            self.narrow(&node.scans, &condition)?;
+            node.facts.push(condition);
+        }
+        Ok(())
+    }
+
+    pub(super) fn seal(&mut self, node: &Node, vars: Range<Var>) {
+        self.shield(&node.scans, &Shield { vars, of_outer_join: false });
+    }
+
+    fn shield(&mut self, scans: &[ScanId], shield: &Shield) {
+        scans.iter().for_each(|scan| self.scans[*scan].shields.push(shield.clone()));
+    }
+
+    /// Takes in the subqueries met since the last call, which run for the node's rows.
+    pub(super) fn adopt(&mut self, node: &mut Node) -> Planned<()> {
+        let scans = std::mem::take(&mut self.level.subqueries);
+        self.narrow(&scans, &node.known())?;
+        node.scans.extend(scans);
+        Ok(())
+    }
+
+    pub(super) fn inner_join(&mut self, left: &mut Node, right: Node, on: Formula) -> Planned<()> {
+        self.narrow(&left.scans, &right.known())?;
+        self.narrow(&right.scans, &left.known())?;
+        left.absorb(right);
+        self.adopt(left)?;
+        self.restrict(left, on)
+    }
+
+    /// Joins so that every row of `kept` stays. `vars` are those of `optional`.
+    pub(super) fn outer_join(
+        &mut self,
+        kept: &mut Node,
+        mut optional: Node,
+        vars: Range<Var>,
+        on: Formula,
+    ) -> Planned<()> {
+        self.adopt(&mut optional)?;
+        self.restrict(&mut optional, on.clone())?;
+        // A row that finds a match has all the optional sides that the condition needs.
+        let present = kept.optional.iter().filter(|(vars, _)| on.rejects_nulls(vars)).map(|(_, facts)| facts.clone());
+        self.narrow(&optional.scans, &Formula::all(present.chain([kept.known()])))?;
+        self.shield(&optional.scans, &Shield { vars: vars.clone(), of_outer_join: true });
+        kept.optional.push((vars, optional.known()));
+        optional.facts.clear();
+        kept.absorb(optional);
+        Ok(())
+    }
+
+    /// Joins so that every row of both sides stays. `vars` are those of both.
+    pub(super) fn full_join(&mut self, left: &mut Node, right: Node, vars: Range<Var>) -> Planned<()> {
+        left.absorb(right);
+        left.forget();
+        self.adopt(left)?;
+        self.seal(left, vars);
+        Ok(())
+    }
+
+    /// A routine that writes may be called for rows that a condition drops afterwards, in an order that the database
+    /// chooses. What it does then depends on those rows too.
+    pub(super) fn unfilter_if_written(&mut self, scans: impl IntoIterator<Item = ScanId>, writes_before: usize) {
+        if self.write_marks > writes_before {
+            let why = "a routine that writes may run for rows that its conditions leave out";
+            scans.into_iter().for_each(|scan| self.scans[scan].unfiltered = Some(why));
+        }
+    }
+}

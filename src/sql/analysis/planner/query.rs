@@ -1,0 +1,255 @@
+//! Queries: WITH, SELECT, VALUES and set operations.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use super::formula::Formula;
+use super::node::{Node, ScanId};
+use super::scope::{Binding, Heading, Output, Range, Scope, Sym};
+use super::{Planned, Planner};
+use crate::catalog::Relation;
+use crate::sql::analysis::recipe::Term;
+use crate::sql::analysis::syntax::{Body, Comparator, Expr, Item, Parsed, Query, Select};
+
+/// The result of a query.
+#[derive(Default)]
+pub struct Rows<'c> {
+    pub node: Node,
+    pub heading: Heading,
+    pub lineage: Lineage<'c>,
+}
+
+/// Where a write through a view would go: the relations from the view inwards, each of which selects from the next
+/// alone, and the scan of the last if that is a table.
+#[derive(Clone, Default)]
+pub struct Lineage<'c> {
+    pub relations: Vec<&'c Relation>,
+    pub scan: Option<ScanId>,
+}
+
+/// Who gets a statement's row count and result.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Client,
+    Nobody,
+}
+
+impl<'c> Planner<'c> {
+    pub(super) fn parsed(&mut self, parsed: &Parsed, scope: &Scope, audience: Audience) -> Planned<Rows<'c>> {
+        self.frame.trusts_operators = true;
+        for symbol in &parsed.operators {
+            let understood =
+                Comparator::from_symbol(symbol).is_some() || ["+", "-", "*", "~~"].contains(&symbol.as_str());
+            for operator in self.catalog.operators.get(symbol).into_iter().flatten() {
+                self.frame.trusts_operators &= !(understood && operator.shadows);
+                self.pending_routines.insert(operator.routine);
+            }
+        }
+        parsed.types.iter().for_each(|name| drop(self.make_value_of(name)));
+        self.query_for(&parsed.query, scope, audience)
+    }
+
+    pub(super) fn query(&mut self, query: &Query, scope: &Scope) -> Planned<Rows<'c>> {
+        self.query_for(query, scope, Audience::Nobody)
+    }
+
+    fn query_for(&mut self, query: &Query, outer: &Scope, audience: Audience) -> Planned<Rows<'c>> {
+        let (rows, _) = self.on_new_level(|planner| {
+            let ctes = planner.bind(query, outer)?;
+            let scope = Scope { parent: Some(outer), ranges: &[], ctes: &ctes };
+            let first_var = planner.vars.len();
+            let mut rows = planner.body(&query.body, &scope, audience)?;
+            if !query.order.is_empty() {
+                planner.touch_all(&rows.heading);
+                planner.values(&query.order, &scope.with(&[Range::new(None, Heading::unknown())]))?;
+            }
+            planner.values(&query.limits, &scope)?;
+            rows.node.scans.append(&mut planner.level.subqueries);
+            if !query.limits.is_empty() {
+                planner.seal(&rows.node, first_var..planner.vars.len());
+            }
+            Ok(rows)
+        })?;
+        Ok(rows)
+    }
+
+    fn bind<'a>(&mut self, query: &'a Query, outer: &Scope) -> Planned<Vec<Binding<'a>>> {
+        let binding = |cte| Binding {
+            cte,
+            result: None,
+            recursive: query.recursive,
+            open: Cell::new(false),
+            recursed: Cell::new(false),
+        };
+        let mut bindings: Vec<_> = query.with.iter().map(binding).collect();
+        let writing = || query.with.iter().enumerate().filter(|(_, cte)| matches!(cte.query.body, Body::Change(_)));
+        writing().for_each(|(at, _)| bindings[at].result = Some(Heading::unknown()));
+        for (at, cte) in writing() {
+            let ctes = if query.recursive { &bindings[..] } else { &bindings[..at] };
+            let mut heading = self.query(&cte.query, &Scope { parent: Some(outer), ranges: &[], ctes })?.heading;
+            self.blur_all(&mut heading);
+            bindings[at].result = Some(heading);
+        }
+        Ok(bindings)
+    }
+
+    /// One mention of a common table expression. Each is planned anew, so that each is narrowed by its own conditions.
+    pub(super) fn mention(&mut self, binding: &Binding, scope: &Scope) -> Planned<Rows<'c>> {
+        let mut rows = Rows::default();
+        if let Some(heading) = &binding.result {
+            rows.heading = heading.clone();
+        } else if binding.open.replace(true) {
+            binding.recursed.set(true);
+            rows.heading = Heading::unknown();
+        } else {
+            rows = self.query(&binding.cte.query, scope)?;
+            binding.open.set(false);
+            if binding.recursed.get() {
+                // Rows that the outer query drops still lead to others. SEARCH and CYCLE add columns.
+                self.touch_all(&rows.heading);
+                rows = Rows { heading: Heading::unknown(), ..Rows::default() };
+            }
+        }
+        self.rename(&mut rows.heading, &binding.cte.alias.columns);
+        Ok(rows)
+    }
+
+    fn body(&mut self, body: &Body, scope: &Scope, audience: Audience) -> Planned<Rows<'c>> {
+        match body {
+            Body::Select(select) => self.select(select, scope),
+            Body::Query(query) => self.query(query, scope),
+            Body::Values(rows) => self.value_rows(rows, scope),
+            Body::Combined(branches) => self.combined(branches, scope),
+            Body::Change(change) => Ok(Rows { heading: self.change(change, scope, audience)?, ..Rows::default() }),
+        }
+    }
+
+    fn select(&mut self, select: &Select, outer: &Scope) -> Planned<Rows<'c>> {
+        let (first_var, writes_before) = (self.vars.len(), self.write_marks);
+        let mut from = self.tables(Default::default(), &select.from, outer)?;
+        let scope = outer.with(&from.ranges);
+        self.filter(&mut from.node, select.filter.as_ref(), &scope)?;
+        self.unfilter_if_written(from.node.scans.iter().copied(), writes_before);
+
+        (self.level.aggregates, self.level.windows, self.level.grouping_sets) = (false, false, false);
+        let mut heading = self.items(&select.items, &scope)?;
+        for key in select.group.iter().chain(&select.order).chain(select.distinct.iter().flatten()) {
+            self.sort_key(key, &heading, &scope)?;
+        }
+        self.values(&select.others, &scope)?;
+        if select.distinct.as_ref().is_some_and(Vec::is_empty) {
+            self.touch_all(&heading);
+        }
+        // A row of totals comes out even if no row went in, and has NULL where the others have their keys.
+        if self.level.grouping_sets || select.group.is_empty() && (self.level.aggregates || select.has_having) {
+            from.node.forget();
+            self.blur_all(&mut heading);
+        }
+        self.adopt(&mut from.node)?;
+        if self.level.windows || select.distinct.as_ref().is_some_and(|keys| !keys.is_empty()) {
+            self.seal(&from.node, first_var..self.vars.len());
+        }
+        Ok(Rows { node: from.node, heading, lineage: from.lineage })
+    }
+
+    /// Applies a WHERE clause.
+    pub(super) fn filter(&mut self, node: &mut Node, condition: Option<&Expr>, scope: &Scope) -> Planned<()> {
+        let Some(condition) = condition else { return Ok(()) };
+        self.filters = true;
+        let formula = self.requirement(condition, scope)?;
+        self.adopt(node)?;
+        self.restrict(node, formula)
+    }
+
+    pub(super) fn items(&mut self, items: &[Item], scope: &Scope) -> Planned<Heading> {
+        let mut heading = Heading::default();
+        for Item { value, alias } in items {
+            let sym = match value {
+                Expr::Star(qualifiers) => {
+                    let more = self.star(qualifiers, scope)?;
+                    self.spend(more.columns.len())?;
+                    heading.open |= more.open;
+                    heading.columns.extend(more.columns);
+                    continue;
+                }
+                Expr::Column(name) => self.resolve(name, scope)?,
+                _ => match self.value(value, scope)? {
+                    Sym::Term(term @ (Term::Slot(_) | Term::Constant(_))) => Sym::Term(Term::Settled(vec![term])),
+                    sym => sym,
+                },
+            };
+            heading.open |= value.expands();
+            heading.columns.push(Output { name: alias.as_deref().or(value.column_name()).map(Rc::from), sym });
+        }
+        Ok(heading)
+    }
+
+    /// A key of GROUP BY, ORDER BY or DISTINCT ON, which may also be the name or the number of a result column.
+    fn sort_key(&mut self, key: &Expr, heading: &Heading, scope: &Scope) -> Planned<()> {
+        match key {
+            Expr::Slot(_) | Expr::Literal(_) => self.touch_all(heading),
+            Expr::GroupingSets(keys) | Expr::Row(keys) => {
+                self.level.grouping_sets |= matches!(key, Expr::GroupingSets(_));
+                keys.iter().try_for_each(|key| self.descend(|planner| planner.sort_key(key, heading, scope)))?;
+            }
+            Expr::Column(name) if let [label] = name.as_slice() => {
+                let output = heading.find(label).inspect(|sym| self.touch(sym));
+                let input = self.value(key, scope);
+                if output.is_none() && !heading.may_hide_names() {
+                    input?;
+                }
+            }
+            _ => drop(self.value(key, scope)?),
+        }
+        Ok(())
+    }
+
+    fn value_rows(&mut self, rows: &[Vec<Expr>], scope: &Scope) -> Planned<Rows<'c>> {
+        let syms = rows.iter().map(|row| self.values(row, scope)).collect::<Planned<Vec<_>>>()?;
+        let column = |at: usize| {
+            let term = |row: &Vec<Sym>| match row.get(at) {
+                Some(Sym::Term(term)) => Some(term.clone()),
+                _ => None,
+            };
+            let terms = syms.iter().map(term).collect::<Option<_>>();
+            let sym = terms.map_or(Sym::Opaque, |terms| Sym::Term(Term::Varying(Box::new(Term::Settled(terms)))));
+            Output { name: Some(format!("column{}", at + 1).into()), sym }
+        };
+        let heading = match rows.iter().flatten().any(Expr::expands) {
+            true => Heading::unknown(),
+            false => Heading { columns: (0..rows.first().map_or(0, Vec::len)).map(column).collect(), open: false },
+        };
+        Ok(Rows { node: Node::of(std::mem::take(&mut self.level.subqueries)), heading, ..Rows::default() })
+    }
+
+    /// Under every set operation, whether a row is in the result depends only on the equal rows of the branches.
+    fn combined(&mut self, branches: &[Body], scope: &Scope) -> Planned<Rows<'c>> {
+        let branch = |body| self.descend(|planner| planner.body(body, scope, Audience::Nobody));
+        let branches = branches.iter().map(branch).collect::<Planned<Vec<_>>>()?;
+        branches.iter().for_each(|branch| self.touch_all(&branch.heading));
+        let mut heading = branches.first().map(|first| first.heading.clone()).unwrap_or_default();
+        let mut links = vec![Vec::new(); branches.len()];
+        for (at, column) in heading.columns.iter_mut().enumerate() {
+            let var = |branch: &Rows| match branch.heading.columns.get(at) {
+                Some(Output { sym: Sym::Var(var), .. }) if !branch.heading.open => Some(*var),
+                _ => None,
+            };
+            let vars = branches.iter().map(var).collect::<Option<Vec<_>>>().unwrap_or_default();
+            let ty = vars.first().map(|first| self.vars[*first].ty.clone());
+            let shared = ty.filter(|ty| vars.iter().all(|var| self.vars[*var].ty.comparison == ty.comparison));
+            column.sym = shared.filter(|ty| ty.comparison.agrees_with(ty.comparison)).map_or(Sym::Opaque, |ty| {
+                let own = self.new_var(ty, None);
+                links.iter_mut().zip(vars).for_each(|(links, var)| links.push(Formula::Same(own, var)));
+                Sym::Var(own)
+            });
+        }
+        let (mut node, mut facts) = (Node::default(), Vec::new());
+        for (mut branch, links) in branches.into_iter().zip(links) {
+            self.restrict(&mut branch.node, Formula::all(links))?;
+            facts.push(branch.node.known());
+            node.scans.extend(branch.node.scans);
+        }
+        node.facts.push(Formula::any(facts));
+        Ok(Rows { node, heading, ..Rows::default() })
+    }
+}

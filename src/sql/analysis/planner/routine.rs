@@ -1,0 +1,214 @@
+//! Calls of functions and procedures.
+
+use super::frame::{Locals, Manner, Path, Subject};
+use super::query::Audience;
+use super::scope::{Scope, Sym};
+use super::{Planned, Planner};
+use crate::catalog::{Argument, Body, Event, Routine, RoutineId, RoutineKind};
+use crate::footprint::Extent;
+use crate::sql::analysis::postgres::{self, BuiltIn};
+use crate::sql::analysis::recipe::{Term, WriteRecipe};
+use crate::sql::analysis::syntax::{Call, Command, Expr, Modifier, Program};
+use crate::sql::analysis::{DeclaredFunction, Doubt};
+
+impl<'c> Planner<'c> {
+    pub(super) fn call(&mut self, call: &Call, scope: &Scope) -> Planned<()> {
+        let references = (self.references, self.level.own_references);
+        let mut arguments = self.values(&call.arguments, scope)?;
+        self.values(&call.clauses, scope)?;
+        self.level.windows |= call.windowed;
+        if call.by_name || call.arguments.iter().any(Expr::expands) {
+            arguments.fill(Sym::Opaque);
+        }
+        let mut candidates = self.routines(&call.name);
+        // An ordered-set aggregate has arguments in WITHIN GROUP too.
+        candidates.retain(|routine| routine.kind == RoutineKind::Aggregate || accepts(routine, arguments.len()));
+        if !call.windowed && candidates.iter().any(|routine| routine.kind == RoutineKind::Aggregate) {
+            self.level.aggregates = true;
+            self.level.outer_aggregates |= self.references > references.0 && self.level.own_references == references.1;
+        }
+        // `name(x)` is also a way to write a cast.
+        let is_cast = arguments.len() == 1 && !self.make_value_of(&call.name).is_empty();
+        match call.name.last() {
+            Some(name) if self.context.catalog.is_none() && postgres::is_system_name(&call.name) => self.built_in(name),
+            _ if candidates.is_empty() && !is_cast => Err(self.missing("function", &call.name)),
+            _ => candidates.into_iter().try_for_each(|routine| self.invoke(routine, &arguments)),
+        }
+    }
+
+    /// Runs the functions that `value.name` may be a call of, and says whether there are any.
+    pub(super) fn call_as_attribute(&mut self, name: &str) -> Planned<bool> {
+        let mut candidates = self.routines(&[name.to_owned()]);
+        candidates.retain(|routine| routine.kind != RoutineKind::Procedure && accepts(routine, 1));
+        self.level.aggregates |= candidates.iter().any(|routine| routine.kind == RoutineKind::Aggregate);
+        candidates.iter().try_for_each(|routine| self.invoke(routine, &[]))?;
+        Ok(!candidates.is_empty())
+    }
+
+    pub(super) fn routine_by_id(&self, id: RoutineId) -> Planned<&'c Routine> {
+        self.catalog.routine(id).ok_or_else(|| Doubt::unknown("function", &[id.0.to_string()]))
+    }
+
+    pub(super) fn run_routines(&mut self, ids: &[RoutineId]) -> Planned<()> {
+        ids.iter().try_for_each(|id| self.invoke(self.routine_by_id(*id)?, &[]))
+    }
+
+    /// `first_scan` is the first of those for whose rows the routines may run.
+    pub(super) fn run_pending_routines(&mut self, first_scan: usize) -> Planned<()> {
+        let (scans, writes_before) = (first_scan..self.scans.len(), self.write_marks);
+        while let Some(id) = self.pending_routines.pop_first() {
+            self.run_routines(&[id])?;
+        }
+        self.unfilter_if_written(scans, writes_before);
+        Ok(())
+    }
+
+    pub(super) fn invoke(&mut self, routine: &'c Routine, arguments: &[Sym]) -> Planned<()> {
+        if matches!(routine.body, Body::BuiltIn | Body::Harmless) && routine.helpers.is_empty() {
+            return self.run(routine, Locals::default());
+        }
+        self.visit(Subject::Routine(routine.id), |planner, manner| {
+            // With outputs among the inputs, languages and versions differ in how they count.
+            let in_order = routine.arguments.iter().is_sorted_by_key(|argument| !argument.input);
+            let given = arguments.iter().filter(|_| manner == Manner::Exact && in_order && !routine.variadic);
+            let mut positional: Vec<_> =
+                routine.arguments.iter().zip(given).map(|(each, sym)| planner.pass(each, sym)).collect();
+            positional.resize(routine.arguments.len(), Sym::Opaque);
+            planner.run(routine, Locals { positional, ..Locals::default() })
+        })
+    }
+
+    fn pass(&mut self, argument: &Argument, sym: &Sym) -> Sym {
+        let (Sym::Term(term), true) = (sym, argument.input) else { return Sym::Opaque };
+        self.note_use(term, &argument.ty);
+        let cast = Term::Cast {
+            value: Box::new(term.clone()),
+            ty: argument.ty.clone(),
+            modifier: Modifier::None,
+            array: false,
+        };
+        Sym::Term(Term::Varying(Box::new(cast)))
+    }
+
+    pub(super) fn run(&mut self, routine: &'c Routine, mut locals: Locals) -> Planned<()> {
+        if let Some(declaration) = self.declaration(routine) {
+            self.effects.commits |= routine.kind == RoutineKind::Procedure;
+            return self
+                .declared(declaration)
+                .map_err(|doubt| doubt.inside(&format!("the declaration of {}", declaration.name)));
+        }
+        self.run_routines(&routine.helpers)?;
+        let mut frame = self.frame.stored(matches!(routine.body, Body::BoundSql(_)));
+        let program = match &routine.body {
+            Body::BuiltIn => return self.built_in(&routine.name),
+            Body::Harmless => return Ok(()),
+            Body::Opaque => Err(Doubt::new("its code cannot be read")),
+            Body::Sql(text) | Body::BoundSql(text) => {
+                self.spend(text.len()).and_then(|()| postgres::script(text, frame.lexing))
+            }
+            Body::Procedural(text) => self.spend(text.len()).and_then(|()| postgres::procedural(text, frame.lexing)),
+        };
+        frame.path = match (&routine.search_path, self.context.environment) {
+            (Some(path), Some(environment)) => {
+                postgres::searched(path, environment).map_or(Path::Any, |all| Path::Among(all.into()))
+            }
+            (None, _) if !routine.changes_role => frame.path,
+            _ => Path::Any,
+        };
+        let names = routine.arguments.iter().map(|argument| argument.name.clone());
+        locals.named = names.zip(locals.positional.iter().cloned().chain(std::iter::repeat(Sym::Opaque))).collect();
+        locals.routine.clone_from(&routine.name);
+        locals.procedural = matches!(routine.body, Body::Procedural(_));
+        frame.locals = locals;
+        let ran = program.and_then(|program| self.within(frame, |planner| planner.program(&program)));
+        ran.map_err(|doubt| doubt.inside(&format!("{}.{}", routine.schema, routine.name)))
+    }
+
+    /// Plans the statements of a body in the current frame, as if each ran any number of times and in any order.
+    pub(super) fn program(&mut self, program: &Program) -> Planned<()> {
+        let Locals { positional, named, records, .. } = &mut self.frame.locals;
+        let changes = |name: &String| {
+            program.has_aliases
+                || program.declared.contains(name)
+                || program.assigned.iter().flatten().any(|part| part == name)
+        };
+        for ((_, sym), position) in named.iter_mut().zip(positional).filter(|((name, _), _)| changes(name)) {
+            (*sym, *position) = (Sym::Opaque, Sym::Opaque);
+        }
+        records
+            .iter_mut()
+            .filter(|(name, _)| program.declared.iter().any(|each| each == name))
+            .for_each(|(_, row)| row.columns.clear());
+        named.extend(program.declared.iter().map(|name| (name.clone(), Sym::Opaque)));
+        self.frame.catches |= program.catches;
+        program.types.iter().for_each(|name| drop(self.make_value_of(name)));
+        self.commands(&program.commands)
+    }
+
+    pub(super) fn commands(&mut self, commands: &[Command]) -> Planned<()> {
+        commands.iter().try_for_each(|command| self.command(command, Audience::Nobody))
+    }
+
+    fn built_in(&mut self, name: &str) -> Planned<()> {
+        let large_objects = Extent::Table(postgres::LARGE_OBJECTS);
+        match postgres::built_in(name) {
+            BuiltIn::Pure => {}
+            BuiltIn::RunsQueries => return Err(Doubt::new(format!("{name} runs queries of its own"))),
+            BuiltIn::ChangesSession => (self.effects.changes_session, self.moves_path) = (true, true),
+            BuiltIn::Notifies => self.effects.writes = true,
+            BuiltIn::Irreversible => self.effects.irreversible = true,
+            BuiltIn::ReadsLargeObjects => self.read_extent(large_objects, |read| read),
+            BuiltIn::WritesLargeObjects => {
+                self.read_extent(large_objects, |read| read);
+                self.write_whole(large_objects, Event::Update, false);
+            }
+        }
+        self.effects.irreversible |= postgres::writes_files(name);
+        Ok(())
+    }
+
+    /// Adds a write of any rows, with no consequences.
+    pub(super) fn write_whole(&mut self, extent: Extent, event: Event, disruptive: bool) {
+        (self.effects.writes, self.write_marks) = (true, self.write_marks + 1);
+        self.recipe.writes.push(WriteRecipe { disruptive, ..WriteRecipe::whole(extent, event, self.frame.cause) });
+    }
+
+    pub(super) fn declaration(&self, routine: &Routine) -> Option<&'c DeclaredFunction> {
+        let names_it = |declared: &&DeclaredFunction| match postgres::parse_name(&declared.name).as_deref() {
+            Ok([name]) => *name == routine.name,
+            Ok([.., schema, name]) => *name == routine.name && *schema == routine.schema,
+            _ => false,
+        };
+        self.context.directives.functions.iter().find(names_it)
+    }
+
+    /// The operator vouches for the tables, and for nothing else. An unqualified one may be in any schema.
+    fn declared(&mut self, declaration: &DeclaredFunction) -> Planned<()> {
+        (self.effects.irreversible, self.effects.changes_session) = (true, true);
+        let (reads, writes) =
+            (declaration.reads.iter().map(|name| (name, false)), declaration.writes.iter().map(|name| (name, true)));
+        for (name, writes) in reads.chain(writes) {
+            let name = postgres::parse_name(name)?;
+            let relations = name.last().into_iter().flat_map(|last| self.catalog.relations_named(last));
+            let relations: Vec<_> = relations
+                .filter(|relation| name.iter().rev().nth(1).is_none_or(|schema| *schema == relation.schema))
+                .collect();
+            if relations.is_empty() {
+                return Err(self.missing("relation", &name));
+            }
+            for relation in relations {
+                self.read_whole(relation)?;
+                if writes {
+                    self.write_anything(&vec![relation.schema.clone(), relation.name.clone()])?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn accepts(routine: &Routine, count: usize) -> bool {
+    let inputs = routine.arguments.iter().filter(|argument| argument.input).count();
+    routine.body == Body::BuiltIn
+        || count + routine.optional >= inputs && (routine.variadic || count <= routine.arguments.len())
+}

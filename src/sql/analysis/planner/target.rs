@@ -1,0 +1,146 @@
+//! The relation that a statement writes, and the way from a view to the table under it.
+
+use super::consequence::Request;
+use super::from::Joined;
+use super::node::ScanId;
+use super::query::Lineage;
+use super::scope::{Range, Sym};
+use super::{Planned, Planner};
+use crate::catalog::{Column, Event, Relation, RelationKind, Timing};
+use crate::footprint::ColumnSet;
+use crate::sql::analysis::syntax::Name;
+use crate::sql::analysis::{Doubt, postgres};
+
+pub struct Target<'c> {
+    pub range: Range,
+    /// One for each relation that the name may mean.
+    pub lineages: Vec<Lineage<'c>>,
+    /// The command tag counts the rows written here.
+    pub reported: bool,
+    pub filtered: bool,
+    /// The writes of the table itself.
+    pub writes: Vec<usize>,
+}
+
+impl<'c> Target<'c> {
+    pub fn lineage(&self) -> Option<&Lineage<'c>> {
+        self.lineages.first().filter(|_| self.lineages.len() == 1)
+    }
+
+    pub fn scan(&self) -> Option<ScanId> {
+        self.lineage()?.scan
+    }
+
+    pub fn scans(&self) -> impl Iterator<Item = ScanId> {
+        self.lineages.iter().filter_map(|lineage| lineage.scan)
+    }
+
+    pub fn table(&self) -> Option<&'c Relation> {
+        self.lineage().filter(|lineage| lineage.scan.is_some())?.relations.last().copied()
+    }
+
+    /// Whether the statement names the table itself.
+    pub fn is_plain(&self) -> bool {
+        self.table().is_some() && self.lineages[0].relations.len() == 1
+    }
+}
+
+impl<'c> Planner<'c> {
+    pub(super) fn target(&mut self, name: &Name, alias: Option<&str>) -> Planned<(Target<'c>, Joined<'c>)> {
+        let (mut joined, mut lineages) = self.any_relation(name)?;
+        if lineages.is_empty() {
+            lineages.push(joined.lineage.clone());
+        }
+        if lineages[0].relations.is_empty() {
+            return Err(self.missing("relation", name));
+        }
+        if let Some(alias) = alias {
+            (joined.ranges[0].name, joined.ranges[0].schema) = (Some(alias.into()), None);
+        }
+        let range = joined.ranges[0].clone();
+        Ok((Target { range, lineages, reported: false, filtered: true, writes: Vec::new() }, joined))
+    }
+
+    /// The column of the table that a column of the target is.
+    pub(super) fn base_column(&self, target: &Target<'c>, sym: &Sym) -> Option<&'c Column> {
+        let Sym::Var(var) = sym else { return None };
+        let (_, column) = self.vars[*var].column.filter(|(scan, _)| Some(*scan) == target.scan())?;
+        target.table()?.column_by_id(column)
+    }
+
+    /// Carries a write down to the table, and returns its number there if it certainly goes to that one.
+    pub(super) fn apply(&mut self, target: &mut Target<'c>, mut request: Request) -> Planned<Option<usize>> {
+        self.effects.writes = true;
+        let has_rules = |relation: &&Relation| relation.rules.iter().any(|rule| rule.event == request.event);
+        target.reported &= target.lineage().is_some_and(|lineage| !lineage.relations.iter().any(has_rules));
+        request.reported = target.reported;
+        let mut write = None;
+        for lineage in &target.lineages {
+            write = self.write_through(lineage, request.clone())?;
+            // A trigger or a rule of a view may look at any column of the view's row.
+            let reacts = |view: &&Relation| !view.triggers.is_empty() || !view.rules.is_empty();
+            if lineage.relations.iter().filter(|relation| relation.kind == RelationKind::View).any(reacts) {
+                self.touch_all(&target.range.heading);
+                lineage.scan.into_iter().for_each(|scan| self.scans[scan].columns = ColumnSet::ALL);
+            }
+        }
+        target.reported &= write.is_some();
+        target.writes.extend(write);
+        Ok(write.filter(|_| target.lineages.len() == 1))
+    }
+
+    fn write_through(&mut self, lineage: &Lineage<'c>, request: Request) -> Planned<Option<usize>> {
+        for (depth, &relation) in lineage.relations.iter().enumerate() {
+            match relation.kind {
+                RelationKind::System if postgres::holds_settings(relation) => {
+                    (self.effects.changes_session, self.moves_path) = (true, true);
+                    return Ok(None);
+                }
+                RelationKind::System => return Err(Doubt::new("it writes a system catalog")),
+                RelationKind::View => {
+                    if depth == 0 && request.event != Event::Delete && lineage.scan.is_some() {
+                        self.recheck(relation)?;
+                    }
+                    if self.intercept(relation, request.event)? {
+                        return Ok(None);
+                    }
+                }
+                _ => {
+                    let (write, inspected) = self.write(relation, request)?;
+                    lineage.scan.into_iter().for_each(|scan| self.scans[scan].columns |= inspected);
+                    return Ok(Some(write));
+                }
+            }
+        }
+        Err(Doubt::new("it writes a view that has no one table under it"))
+    }
+
+    /// CHECK OPTION and RETURNING run a view's subqueries again for the new row, which may be any row.
+    fn recheck(&mut self, view: &'c Relation) -> Planned<()> {
+        let scan = self.definition(view)?.lineage.scan;
+        scan.into_iter().for_each(|scan| self.scans[scan].discarded = true);
+        Ok(())
+    }
+
+    /// Plans what a view does on its own with a write, and says whether that replaces the write.
+    fn intercept(&mut self, view: &'c Relation, event: Event) -> Planned<bool> {
+        self.fill_defaults(view, ColumnSet::ALL)?;
+        self.rules(view, event)?;
+        let mut replaced = view.rules.iter().any(|rule| rule.event == event && rule.replaces);
+        for (at, trigger) in view.triggers.iter().enumerate().filter(|(_, trigger)| trigger.events.contains(&event)) {
+            replaced |= trigger.timing == Timing::Instead;
+            self.fire(view, at, None)?;
+        }
+        Ok(replaced)
+    }
+
+    /// Inserts, updates and deletes any rows of whatever a name means.
+    pub(super) fn write_anything(&mut self, name: &Name) -> Planned<()> {
+        let (mut target, _) = self.target(name, None)?;
+        target.scans().for_each(|scan| self.scans[scan].columns = ColumnSet::ALL);
+        for event in [Event::Insert, Event::Update, Event::Delete] {
+            self.apply(&mut target, Request::wide(event))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,164 @@
+//! Triggers and rules.
+
+use std::rc::Rc;
+
+use super::consequence::Written;
+use super::frame::{Frame, Locals, Manner, Subject};
+use super::from::hidden;
+use super::scope::{Heading, Output, Sym};
+use super::{Planned, Planner};
+use crate::catalog::{Body, Column, Comparison, Event, Relation, Timing, Trigger};
+use crate::footprint::ColumnSet;
+use crate::sql::analysis::postgres;
+use crate::sql::analysis::recipe::{Cause, Side, Term};
+use crate::sql::analysis::syntax::{Name, Outcome};
+
+/// What triggers do to the rows of the write that fires them.
+#[derive(Clone, Copy, Default)]
+pub struct Interference {
+    /// Columns whose new values the statement does not decide.
+    pub assigned: ColumnSet,
+    /// Columns of the row that they look at.
+    pub inspected: ColumnSet,
+    pub may_skip: bool,
+    /// They may keep the old row.
+    pub may_revert: bool,
+}
+
+impl Interference {
+    const UNKNOWN: Self =
+        Self { assigned: ColumnSet::ALL, inspected: ColumnSet::ALL, may_skip: true, may_revert: true };
+}
+
+impl<'c> Planner<'c> {
+    pub(super) fn interference(&self, members: &[&Relation], events: &[Event]) -> Interference {
+        let (mut all, mut seen) = (Interference::default(), Vec::new());
+        for (member, trigger) in
+            members.iter().flat_map(|member| member.triggers.iter().map(move |each| (member, each)))
+        {
+            let Some(&event) = trigger.events.iter().find(|event| events.contains(event)) else { continue };
+            if !trigger.transition_tables.is_empty() {
+                all.inspected = ColumnSet::ALL;
+            }
+            if !trigger.for_each_row || !member.inheritance && seen.contains(&trigger) {
+                continue;
+            }
+            seen.push(trigger);
+            let own = self.habits(member, trigger, if events.len() > 1 { Event::Update } else { event });
+            all.inspected |= own.inspected | trigger.condition.columns;
+            if trigger.timing == Timing::Before {
+                all.assigned |= own.assigned;
+                all.may_skip |= own.may_skip || events.len() > 1;
+                all.may_revert |= own.may_revert;
+            }
+        }
+        all
+    }
+
+    /// What one trigger's routine would do to the row if it ran before the write.
+    fn habits(&self, table: &Relation, trigger: &Trigger, event: Event) -> Interference {
+        let routine = self.catalog.routine(trigger.routine).filter(|routine| self.declaration(routine).is_none());
+        let text = match routine.map(|routine| &routine.body) {
+            Some(Body::Procedural(text)) => text,
+            // The compiled triggers that we know change only the columns that their arguments name.
+            Some(Body::BuiltIn | Body::Harmless) => {
+                let named = table.columns.iter().filter(|column| trigger.arguments.contains(&column.name));
+                return Interference {
+                    assigned: named.map(|column| column.id).collect(),
+                    may_revert: false,
+                    ..Interference::UNKNOWN
+                };
+            }
+            _ => return Interference::UNKNOWN,
+        };
+        let Ok(program) = postgres::procedural(text, self.frame.stored(false).lexing) else {
+            return Interference::UNKNOWN;
+        };
+        let returns = |outcome| program.outcomes.contains(&outcome);
+        let shadowed = program.has_aliases || program.declared.iter().any(|name| name == "new" || name == "old");
+        if shadowed || returns(Outcome::Other) && trigger.timing == Timing::Before {
+            return Interference::UNKNOWN;
+        }
+        let fields = |names: &[Name], record| fields(table, names, record);
+        let reverts = returns(Outcome::Old) && event == Event::Update;
+        Interference {
+            assigned: fields(&program.assigned, "new") | fields(&program.assigned, "old"),
+            inspected: fields(&program.mentioned, "new") | fields(&program.mentioned, "old"),
+            may_skip: returns(Outcome::Null)
+                || returns(Outcome::Old) && event == Event::Insert
+                || returns(Outcome::New) && event == Event::Delete,
+            may_revert: reverts,
+        }
+    }
+
+    /// Runs a trigger: for each row of a write, or else for anything at all.
+    pub(super) fn fire(&mut self, holder: &'c Relation, at: usize, rows: Option<&Written>) -> Planned<()> {
+        let trigger = &holder.triggers[at];
+        let routine = self.routine_by_id(trigger.routine)?;
+        self.run_routines(&trigger.condition.routines)?;
+        self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
+            let mut locals = Locals { transition_tables: trigger.transition_tables.clone(), ..Locals::default() };
+            locals.records = vec![("old", Heading::unknown()), ("new", Heading::unknown())];
+            let outer_cause = planner.frame.cause;
+            if let Some(written) = rows.filter(|_| manner == Manner::Exact) {
+                let before = trigger.timing == Timing::Before;
+                let mut unsettled = planner.habits(holder, trigger, written.event).assigned;
+                if before {
+                    unsettled |= written.interference.assigned;
+                }
+                let cause = Cause { write: written.index, attempted: before && written.interference.may_skip };
+                if !written.moves {
+                    let sides = [("old", Side::Before), ("new", Side::After)];
+                    locals.records = sides.map(|(name, side)| (name, record(holder, cause, side, unsettled))).into();
+                }
+                planner.frame.cause = Some(cause);
+            }
+            let ran = planner.run(routine, locals);
+            planner.frame.cause = outer_cause;
+            ran
+        })
+    }
+
+    /// A rule's actions are joined with the statement's rows, of which nothing is assumed here.
+    pub(super) fn rules(&mut self, relation: &'c Relation, event: Event) -> Planned<()> {
+        let mut rules = relation.rules.iter().filter(|rule| rule.event == event).peekable();
+        if rules.peek().is_none() {
+            return Ok(());
+        }
+        self.visit(Subject::Rules(relation.id, event), |planner, _| {
+            rules.try_for_each(|rule| {
+                let text = rule.definition.as_deref().ok_or_else(|| hidden(relation))?;
+                planner.spend(text.len())?;
+                let frame =
+                    Frame { locals: Locals { procedural: true, ..Locals::default() }, ..planner.frame.stored(true) };
+                let ran = postgres::rule(text)
+                    .and_then(|commands| planner.within(frame, |planner| planner.commands(&commands)));
+                ran.map_err(|doubt| doubt.inside(&format!("a rule on {}", relation.qualified_name())))
+            })
+        })
+    }
+}
+
+/// The columns of NEW or OLD among some names.
+fn fields(table: &Relation, names: &[Name], record: &str) -> ColumnSet {
+    let field = |name: &Name| {
+        let at = name.iter().position(|part| part == record)?;
+        Some(match name.get(at + 1) {
+            Some(field) => table.column(field).map_or(ColumnSet::NONE, |column| ColumnSet::of(column.id)),
+            None => ColumnSet::ALL,
+        })
+    };
+    names.iter().filter_map(field).fold(ColumnSet::NONE, |all, each| all | each)
+}
+
+fn record(table: &Relation, of: Cause, side: Side, unsettled: ColumnSet) -> Heading {
+    let known = table
+        .columns
+        .iter()
+        .filter(|column| !unsettled.contains(column.id) && column.ty.comparison != Comparison::Opaque);
+    let output = |column: &Column| Output {
+        name: Some(Rc::from(column.name.as_str())),
+        sym: Sym::Term(Term::Image { of, side, column: column.id, comparison: column.ty.comparison }),
+    };
+    Heading { columns: known.map(output).collect(), open: true }
+}

@@ -1,0 +1,166 @@
+//! Whole statements, and those that are neither queries nor changes: COPY, TRUNCATE, DO and DDL.
+
+use super::consequence::Request;
+use super::frame::{Frame, Locals};
+use super::query::Audience;
+use super::scope::Scope;
+use super::{Planned, Planner};
+use crate::catalog::{Event, Relation, RelationKind};
+use crate::footprint::{Extent, Sight};
+use crate::sql::analysis::recipe::{CopyFormat, ReadRecipe};
+use crate::sql::analysis::syntax::{Command, Creation, Definition, Name, Parsed};
+use crate::sql::analysis::{Doubt, Source, postgres};
+
+impl<'c> Planner<'c> {
+    pub(super) fn statement(&mut self, source: &Source) -> Planned<()> {
+        self.command(&postgres::statement(source)?, Audience::Client)
+    }
+
+    pub(super) fn command(&mut self, command: &Command, audience: Audience) -> Planned<()> {
+        match command {
+            Command::Nothing => {}
+            Command::Query(parsed) => self.result(parsed, audience)?,
+            Command::Unreported(inner) => self.command(inner, Audience::Nobody)?,
+            Command::Outside(inner) => {
+                self.effects.irreversible = true;
+                self.command(inner, audience)?;
+            }
+            Command::Block(program) => {
+                let frame =
+                    Frame { locals: Locals { procedural: true, ..Locals::default() }, ..self.frame.stored(false) };
+                self.within(frame, |planner| planner.program(program))?;
+            }
+            Command::CopyOut { table, columns } => {
+                for range in self.any_relation(table)?.0.ranges {
+                    match columns.is_empty() {
+                        true => self.touch_row(&range),
+                        false => {
+                            columns.iter().filter_map(|name| range.heading.find(name)).for_each(|sym| self.touch(sym))
+                        }
+                    }
+                }
+            }
+            Command::CopyIn { table, columns, format, condition } => {
+                self.copy_in(
+                    table,
+                    columns,
+                    format.as_ref().filter(|_| audience == Audience::Client),
+                    condition.as_deref(),
+                )?;
+            }
+            Command::Truncate { tables, cascade } => self.truncate(tables, *cascade)?,
+            Command::Refresh(name) => {
+                for view in self.existing(name)? {
+                    let rows = self.definition(view)?;
+                    self.touch_all(&rows.heading);
+                    self.disrupt(view, Event::Update);
+                }
+            }
+            // What the names in the rest of a body mean would depend on it.
+            Command::Define(_) if self.frame.stored => return Err(Doubt::new("it changes the schema")),
+            Command::Define(definition) => self.define(definition)?,
+            Command::Publish => self.effects.writes = true,
+            Command::Set => (self.effects.changes_session, self.moves_path) = (true, true),
+            Command::EndTransaction => (self.effects.commits, self.effects.irreversible) = (true, true),
+        }
+        Ok(())
+    }
+
+    fn result(&mut self, parsed: &Parsed, audience: Audience) -> Planned<()> {
+        let rows = self.parsed(parsed, &Scope::default(), audience)?;
+        self.touch_all(&rows.heading);
+        let Some(creation) = parsed.creates else { return Ok(()) };
+        self.command(&Command::Define(Definition::default()), audience)?;
+        // The new table has no number yet, and whoever reads it later depends on this transaction. A mode that tracks
+        // no reads has no use for that.
+        if creation == Creation::Lasting && !self.context.directives.skip_reads {
+            self.write_whole(Extent::Everything, Event::Insert, false);
+        }
+        Ok(())
+    }
+
+    fn existing(&self, name: &Name) -> Planned<Vec<&'c Relation>> {
+        Some(self.relations(name)).filter(|found| !found.is_empty()).ok_or_else(|| self.missing("relation", name))
+    }
+
+    fn copy_in(
+        &mut self,
+        name: &Name,
+        columns: &[String],
+        format: Option<&CopyFormat>,
+        condition: Option<&Parsed>,
+    ) -> Planned<()> {
+        let (mut target, joined) = self.target(name, None)?;
+        target.scans().for_each(|scan| self.scans[scan].discarded = true);
+        if let Some(condition) = condition {
+            self.parsed(condition, &Scope::default().with(&joined.ranges), Audience::Nobody)?;
+        }
+        target.reported = format.is_some();
+        let write = self.apply(&mut target, Request::wide(Event::Insert))?;
+        match (target.table().filter(|_| target.is_plain()), write, format.filter(|_| target.reported)) {
+            (Some(table), Some(_), Some(format)) => self.plan_copy(table, columns, format),
+            (Some(table), ..) => self.fall_back(table, "the data that it copies in is not read"),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn truncate(&mut self, names: &[Name], cascade: bool) -> Planned<()> {
+        let mut pending = names.iter().map(|name| self.existing(name)).collect::<Planned<Vec<_>>>()?.concat();
+        let mut done = Vec::new();
+        while let Some(table) = pending.pop() {
+            if done.contains(&table.id) {
+                continue;
+            }
+            done.push(table.id);
+            self.disrupt(table, Event::Truncate);
+            pending.extend(self.catalog.references_to(table.table).filter(|_| cascade).map(|(child, _)| child));
+            for member in self.members(table) {
+                let triggers =
+                    member.triggers.iter().enumerate().filter(|(_, each)| each.events.contains(&Event::Truncate));
+                triggers.into_iter().try_for_each(|(at, _)| self.fire(member, at, None))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads and writes a whole table, in a way that snapshots do not hide.
+    fn disrupt(&mut self, relation: &Relation, event: Event) {
+        self.effects.writes = true;
+        let has_rows = !matches!(relation.kind, RelationKind::View | RelationKind::Sequence | RelationKind::System);
+        if has_rows && !relation.temporary {
+            self.read(relation, |read| read);
+            self.write_whole(Extent::Table(relation.table), event, true);
+        }
+    }
+
+    fn define(&mut self, definition: &Definition) -> Planned<()> {
+        // A new schema, the temporary one included, can change what the search path holds.
+        (self.effects.writes, self.effects.changes_schema, self.effects.changes_session) = (true, true, true);
+        self.run_routines(&self.catalog.event_triggers)?;
+        let needs_catalog = !definition.tables.is_empty() || !definition.schemas.is_empty();
+        if definition.anything || needs_catalog && self.context.catalog.is_none() {
+            self.fall_back_on_everything("it may change or drop any table");
+            self.read_extent(Extent::Everything, |read| read);
+            self.write_whole(Extent::Everything, Event::Update, true);
+            return Ok(());
+        }
+        let event = if definition.drops { Event::Truncate } else { Event::Update };
+        for name in definition.tables.iter().chain(&definition.perhaps_tables) {
+            let found = self.relations(name);
+            // The name is new to us, or the statement fails, or it says IF EXISTS.
+            self.effects.unknown_name |= found.is_empty() && definition.tables.contains(name);
+            found.into_iter().for_each(|relation| self.disrupt(relation, event));
+        }
+        let in_schemas = self.catalog.relations().filter(|relation| definition.schemas.contains(&relation.schema));
+        in_schemas.for_each(|relation| self.disrupt(relation, event));
+        for relation in definition.checked.iter().flat_map(|name| self.relations(name)).collect::<Vec<_>>() {
+            self.read(relation, |read| ReadRecipe { sight: Sight::Latest, ..read });
+        }
+        for name in &definition.mentioned {
+            self.make_value_of(name);
+        }
+        let routines: Vec<_> = definition.called.iter().flat_map(|name| self.routines(name)).collect();
+        routines.into_iter().try_for_each(|routine| self.invoke(routine, &[]))
+    }
+}

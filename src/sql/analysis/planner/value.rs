@@ -1,0 +1,171 @@
+//! Expressions, for their values and for what they read.
+
+use std::sync::Arc;
+
+use super::query::Rows;
+use super::scope::{Scope, Sym};
+use super::{Planned, Planner};
+use crate::catalog::{Comparison, Type};
+use crate::sql::analysis::recipe::Term;
+use crate::sql::analysis::syntax::{Expr, Literal, Members, Modifier, Query, TypeName};
+
+/// A larger term is not worth copying to wherever a view or a routine uses it.
+const MAX_TERM_SIZE: usize = 5_000;
+
+impl<'c> Planner<'c> {
+    pub(super) fn values(&mut self, exprs: &[Expr], scope: &Scope) -> Planned<Vec<Sym>> {
+        exprs.iter().map(|expr| self.value(expr, scope)).collect()
+    }
+
+    pub(super) fn value(&mut self, expr: &Expr, scope: &Scope) -> Planned<Sym> {
+        let sym = self.descend(|planner| planner.evaluate(expr, scope))?;
+        self.touch(&sym);
+        let Sym::Term(term) = &sym else { return Ok(sym) };
+        let size = term.size();
+        self.spend(size)?;
+        Ok(if size > MAX_TERM_SIZE { Sym::Opaque } else { sym })
+    }
+
+    fn evaluate(&mut self, expr: &Expr, scope: &Scope) -> Planned<Sym> {
+        Ok(match expr {
+            Expr::Column(name) => self.resolve(name, scope)?,
+            Expr::Slot(slot) => Sym::Term(Term::Slot(*slot)),
+            Expr::Literal(Literal::Parameter(number)) => {
+                self.frame.locals.positional.get(number - 1).cloned().unwrap_or(Sym::Opaque)
+            }
+            Expr::Literal(literal) => Sym::Term(Term::Constant(literal.clone())),
+            Expr::Arithmetic(operator, left, right) => match (self.value(left, scope)?, self.value(right, scope)?) {
+                (Sym::Term(left), Sym::Term(right)) if self.frame.trusts_operators => {
+                    Sym::Term(Term::Arithmetic(*operator, Box::new(left), Box::new(right)))
+                }
+                _ => Sym::Opaque,
+            },
+            Expr::Cast(value, name) => {
+                let sym = self.value(value, scope)?;
+                self.cast(sym, name)?
+            }
+            Expr::Array(items) => {
+                terms(self.values(items, scope)?).map_or(Sym::Opaque, |items| Sym::Term(Term::Array(items)))
+            }
+            _ => {
+                self.consume(expr, scope)?;
+                Sym::Opaque
+            }
+        })
+    }
+
+    /// Plans an expression whose value we do not follow.
+    fn consume(&mut self, expr: &Expr, scope: &Scope) -> Planned<()> {
+        let operands: Vec<&Expr> = match expr {
+            Expr::Star(qualifiers) => return self.star(qualifiers, scope).map(|heading| self.touch_all(&heading)),
+            Expr::Call(call) => return self.call(call, scope),
+            Expr::Exists(query) => return self.subquery(query, scope, |_, _| Ok(())).map(drop),
+            Expr::Subquery(query) => {
+                return self.subquery(query, scope, |_, _| Ok(())).map(|rows| self.touch_all(&rows.heading));
+            }
+            // The rows that decide whether it is false also decide whether it is true.
+            Expr::Any(_, _, Members::Query(_)) => return self.condition(expr, false, scope).map(drop),
+            Expr::Any(_, value, Members::List(items)) => items.iter().chain([value.as_ref()]).collect(),
+            Expr::And(parts) | Expr::Or(parts) | Expr::Row(parts) | Expr::GroupingSets(parts) | Expr::Other(parts) => {
+                parts.iter().collect()
+            }
+            Expr::Field(value, field) => {
+                field.iter().try_for_each(|field| self.call_as_attribute(field).map(drop))?;
+                vec![value]
+            }
+            Expr::Not(value) | Expr::IsNull(value, _) | Expr::Is(value, _) => vec![value],
+            Expr::Compare(_, a, b) | Expr::Same(a, b) | Expr::Like(a, b) | Expr::Any(_, a, Members::Array(b)) => {
+                vec![a, b]
+            }
+            Expr::Between { value, low, high, .. } => vec![value, low, high],
+            Expr::Default => Vec::new(),
+            Expr::Column(_)
+            | Expr::Slot(_)
+            | Expr::Literal(_)
+            | Expr::Arithmetic(..)
+            | Expr::Cast(..)
+            | Expr::Array(_) => {
+                vec![expr]
+            }
+        };
+        operands.into_iter().try_for_each(|operand| self.value(operand, scope).map(drop))
+    }
+
+    /// Plans a subquery that is an operand. `narrow` may say which of its rows matter to the operator.
+    pub(super) fn subquery(
+        &mut self,
+        query: &Query,
+        scope: &Scope,
+        narrow: impl FnOnce(&mut Self, &mut Rows<'c>) -> Planned<()>,
+    ) -> Planned<Rows<'c>> {
+        let first_var = self.vars.len();
+        let mut rows = self.query(query, scope)?;
+        narrow(self, &mut rows)?;
+        self.seal(&rows.node, first_var..self.vars.len());
+        self.level.subqueries.extend(&rows.node.scans);
+        Ok(rows)
+    }
+
+    /// Notes that a value is made of whichever type has this name, and returns the candidates.
+    pub(super) fn make_value_of(&mut self, name: &[String]) -> Vec<Arc<Type>> {
+        let types = self.types(name);
+        self.pending_routines.extend(types.iter().flat_map(|ty| ty.checks.iter().chain(&ty.casts)));
+        types
+    }
+
+    fn cast(&mut self, sym: Sym, name: &TypeName) -> Planned<Sym> {
+        let ty = match &self.make_value_of(&name.name)[..] {
+            [] => return Err(self.missing("type", &name.name)),
+            [only] => only.clone(),
+            _ => return Ok(Sym::Opaque),
+        };
+        Ok(match sym {
+            Sym::Term(term) => {
+                self.note_use(&term, &ty);
+                Sym::Term(Term::Cast { value: Box::new(term), ty, modifier: name.modifier, array: name.array })
+            }
+            Sym::Var(var) if name.modifier == Modifier::None && !name.array && ty.ids.len() == 1 => {
+                use Comparison::{Decimal, Integer, Text};
+                match (self.vars[var].ty.comparison, ty.comparison) {
+                    (Text { .. }, Text { .. }) | (Integer, Integer | Decimal) | (Decimal, Decimal) => sym,
+                    _ => Sym::Opaque,
+                }
+            }
+            _ => Sym::Opaque,
+        })
+    }
+
+    /// Notes the type that a term is taken for. A parameter that occurs twice can be read only if all its uses agree.
+    pub(super) fn note_use(&mut self, term: &Term, ty: &Type) {
+        // Stored text may have been read under another time zone, or run under one of its own.
+        if self.frame.stored && matches!(ty.comparison, Comparison::Date | Comparison::Timestamp | Comparison::Instant)
+        {
+            self.recipe.utc = false;
+        }
+        match term {
+            Term::Slot(slot) => {
+                let rounding_domain = ty.ids.len() > 1 && ty.modifier.is_some();
+                let comparison = if rounding_domain { Comparison::Opaque } else { ty.comparison };
+                let uses = &mut self.recipe.slot_uses;
+                uses.resize(uses.len().max(slot + 1), None);
+                uses[*slot] = Some(if uses[*slot].is_none_or(|noted| noted == comparison) {
+                    comparison
+                } else {
+                    Comparison::Opaque
+                });
+            }
+            Term::List(items) => items.iter().for_each(|item| self.note_use(item, ty)),
+            Term::Elements(array) => self.note_use(array, ty),
+            _ => {}
+        }
+    }
+}
+
+/// The terms of some values, if all are terms.
+pub fn terms(syms: impl IntoIterator<Item = Sym>) -> Option<Vec<Term>> {
+    let term = |sym| match sym {
+        Sym::Term(term) => Some(term),
+        _ => None,
+    };
+    syms.into_iter().map(term).collect()
+}

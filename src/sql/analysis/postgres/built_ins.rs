@@ -1,0 +1,114 @@
+//! PostgreSQL's own schemas, columns, types and functions.
+
+use std::sync::Arc;
+
+use crate::catalog::{Comparison, Relation, Type};
+use crate::footprint::TableId;
+
+pub const SYSTEM_SCHEMA: &str = "pg_catalog";
+/// What every session calls its own temporary schema.
+pub const TEMPORARY_SCHEMA: &str = "pg_temp";
+/// `pg_largeobject`, which stands for all large objects together.
+pub const LARGE_OBJECTS: TableId = TableId(2613);
+
+pub fn is_temporary(schema: &str) -> bool {
+    schema.starts_with("pg_temp_")
+}
+
+pub fn is_system_name(name: &[String]) -> bool {
+    matches!(name, [.., schema, _] if schema == SYSTEM_SCHEMA)
+}
+
+pub fn is_system_column(name: &str) -> bool {
+    matches!(name, "ctid" | "xmin" | "xmax" | "cmin" | "cmax" | "tableoid")
+}
+
+/// Updating this view is a way to write SET.
+pub fn holds_settings(relation: &Relation) -> bool {
+    relation.schema == SYSTEM_SCHEMA && relation.name == "pg_settings"
+}
+
+/// The types whose values we compare: name, number, number of the array type. Text is ordered by its collation.
+const COMPARED: &[(&str, u32, u32, Comparison)] = &[
+    ("int4", 23, 1007, Comparison::Integer),
+    ("int8", 20, 1016, Comparison::Integer),
+    ("int2", 21, 1005, Comparison::Integer),
+    ("text", 25, 1009, Comparison::Text { ordered: false }),
+    ("varchar", 1043, 1015, Comparison::Text { ordered: false }),
+    ("uuid", 2950, 2951, Comparison::Uuid),
+    ("bool", 16, 1000, Comparison::Boolean),
+    ("numeric", 1700, 1231, Comparison::Decimal),
+    ("float4", 700, 1021, Comparison::Float4),
+    ("float8", 701, 1022, Comparison::Float8),
+    ("bpchar", 1042, 1014, Comparison::Padded { ordered: false }),
+    ("bytea", 17, 1001, Comparison::Bytes),
+    ("date", 1082, 1182, Comparison::Date),
+    ("time", 1083, 1183, Comparison::Time),
+    ("timestamp", 1114, 1115, Comparison::Timestamp),
+    ("timestamptz", 1184, 1185, Comparison::Instant),
+];
+
+/// Others that drivers name in casts.
+const UNCOMPARED: &[&str] = &["interval", "json", "jsonb", "name", "oid", "regclass", "regtype", "timetz", "inet"];
+
+/// How the values of a built-in type compare.
+pub fn comparison_of(type_id: u32) -> Option<Comparison> {
+    COMPARED.iter().find(|entry| entry.1 == type_id).map(|entry| entry.3)
+}
+
+pub fn element_type(array_id: u32) -> Option<u32> {
+    COMPARED.iter().find(|entry| entry.2 == array_id).map(|entry| entry.1)
+}
+
+/// A parameter of the type `unknown` is one without a type.
+pub fn declared_type(type_id: u32) -> u32 {
+    if type_id == 705 { 0 } else { type_id }
+}
+
+/// A built-in type, for when there is no catalog to ask.
+pub fn built_in_type(name: &[String]) -> Option<Arc<Type>> {
+    let last = name.last().filter(|_| name.len() == 1 || is_system_name(name))?;
+    let compared = COMPARED.iter().find(|entry| entry.0 == last);
+    let ty = compared.map(|&(name, id, array_id, comparison)| Type {
+        ids: vec![id],
+        array_ids: vec![array_id],
+        ..Type::new(name, comparison)
+    });
+    ty.or_else(|| UNCOMPARED.contains(&last.as_str()).then(|| Type::new(last, Comparison::Opaque))).map(Arc::new)
+}
+
+/// What a built-in function does besides computing its result.
+pub enum BuiltIn {
+    Pure,
+    RunsQueries,
+    ChangesSession,
+    Notifies,
+    Irreversible,
+    ReadsLargeObjects,
+    WritesLargeObjects,
+}
+
+/// The beginnings of the names of functions whose effect outlasts a rollback.
+const IRREVERSIBLE: &str = "pg_advisory_lock pg_advisory_unlock pg_try_advisory_lock setval setseed pg_cancel_backend \
+    pg_terminate_backend pg_reload_conf pg_rotate_logfile pg_promote pg_switch_wal pg_create_ pg_copy_ pg_drop_ \
+    pg_backup_ pg_start_backup pg_stop_backup pg_logical_ pg_replication_ pg_wal_replay_ pg_stat_reset pg_log_ \
+    pg_export_snapshot pg_sync_replication_slots";
+
+pub fn built_in(name: &str) -> BuiltIn {
+    let exports = ["query_to_xml", "table_to_xml", "schema_to_xml", "database_to_xml"];
+    match name {
+        "ts_stat" | "ts_rewrite" | "currtid" | "currtid2" => BuiltIn::RunsQueries,
+        _ if exports.iter().any(|prefix| name.starts_with(prefix)) => BuiltIn::RunsQueries,
+        "set_config" => BuiltIn::ChangesSession,
+        "pg_notify" => BuiltIn::Notifies,
+        "lo_close" | "lo_tell" | "lo_tell64" => BuiltIn::Pure,
+        "lo_open" | "loread" | "lo_get" | "lo_lseek" | "lo_lseek64" | "lo_export" => BuiltIn::ReadsLargeObjects,
+        _ if name == "lowrite" || name.starts_with("lo_") => BuiltIn::WritesLargeObjects,
+        _ if IRREVERSIBLE.split(' ').any(|prefix| name.starts_with(prefix)) => BuiltIn::Irreversible,
+        _ => BuiltIn::Pure,
+    }
+}
+
+pub fn writes_files(name: &str) -> bool {
+    name == "lo_export"
+}

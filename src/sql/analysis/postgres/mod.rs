@@ -1,0 +1,24 @@
+//! What the analysis knows of PostgreSQL in particular: its grammar, its built-in names and its formats for values.
+
+mod built_ins;
+pub mod codec;
+mod command;
+pub mod copy_data;
+mod cursor;
+mod ddl;
+mod execute;
+mod plpgsql;
+mod returning;
+mod rewrite;
+mod session;
+mod type_name;
+
+pub use built_ins::{
+    BuiltIn, LARGE_OBJECTS, SYSTEM_SCHEMA, TEMPORARY_SCHEMA, built_in, built_in_type, comparison_of, declared_type,
+    element_type, holds_settings, is_system_column, is_system_name, is_temporary, writes_files,
+};
+pub use command::{may_commit, origin, parse_name, parse_stored, rule, script, statement};
+pub use execute::{arguments, has_plain_arguments};
+pub use plpgsql::procedural;
+pub use returning::{Wanted, returning};
+pub use session::{is_utc, prints_floats_exactly, searched};

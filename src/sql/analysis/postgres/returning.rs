@@ -1,0 +1,51 @@
+//! The text of an appended RETURNING clause.
+
+use std::fmt::Write as _;
+
+use crate::catalog::Relation;
+use crate::sql::analysis::Returning;
+
+/// The alias under which a subquery finds a row as it was.
+const OLD: &str = "\"unskew old\"";
+
+pub struct Wanted<'a> {
+    pub column: &'a str,
+    /// Its value before the update.
+    pub old: bool,
+    pub cut_at: Option<usize>,
+}
+
+/// `target` is what the statement calls `table`, and `key` finds a row in it. Every function, operator and type is
+/// qualified, so that no search path can change the clause.
+pub fn returning(wanted: &[Wanted], target: &str, table: &Relation, key: &[&str], sole: bool) -> Returning {
+    let target = quote(target);
+    let column = |wanted: &Wanted| {
+        let text = format!("{}.{}::pg_catalog.text", if wanted.old { OLD } else { &target }, quote(wanted.column));
+        let text = wanted.cut_at.map_or(text.clone(), |length| format!("pg_catalog.left({text}, {length})"));
+        if !wanted.old {
+            return text;
+        }
+        // A subquery runs under the statement's snapshot, in which the row has not changed yet.
+        let same = |name: &&str| format!("{OLD}.{0} OPERATOR(pg_catalog.=) {target}.{0}", quote(name));
+        let condition = key.iter().map(same).collect::<Vec<_>>().join(" AND ");
+        format!("(SELECT {text} FROM {}.{} {OLD} WHERE {condition})", quote(&table.schema), quote(&table.name))
+    };
+    let columns = wanted.iter().map(column).collect::<Vec<_>>().join(", ");
+    Returning { suffix: format!("{} {columns}", if sole { " RETURNING" } else { "," }), columns: wanted.len(), sole }
+}
+
+/// A name in ASCII, which reads the same in every client encoding.
+fn quote(name: &str) -> String {
+    let name = name.replace('"', "\"\"");
+    if name.is_ascii() {
+        return format!("\"{name}\"");
+    }
+    let mut quoted = String::from("U&\"");
+    for character in name.chars() {
+        let _ = match character.is_ascii() && character != '\\' {
+            true => quoted.write_char(character),
+            false => write!(quoted, "\\+{:06X}", u32::from(character)),
+        };
+    }
+    quoted + "\""
+}

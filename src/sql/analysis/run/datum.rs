@@ -1,0 +1,247 @@
+//! Values at run time, and what the database's casts make of them.
+//!
+//! Where the exact result of a cast depends on something that we do not know, such as a time zone's rules, a value
+//! becomes a [`Span`] that certainly holds it.
+
+use std::borrow::Cow;
+
+use bigdecimal::{BigDecimal, RoundingMode};
+
+use crate::catalog::{Comparison, MICROS_A_DAY, Type};
+use crate::footprint::{Float, Value};
+use crate::sql::analysis::postgres::{self, codec};
+use crate::sql::analysis::syntax::Literal;
+
+/// No time zone is further than this from UTC, not even one that a POSIX rule makes up.
+const MAX_ZONE_MICROS: i64 = 8 * MICROS_A_DAY;
+
+#[derive(Clone, Debug)]
+pub enum Datum<'a> {
+    Null,
+    /// Any value, or NULL.
+    Unknown,
+    Raw(Raw<'a>),
+    Known(Comparison, Span),
+}
+
+/// A value as it was sent, which can be read once its type is known.
+#[derive(Clone, Debug, Default)]
+pub struct Raw<'a> {
+    pub bytes: Cow<'a, [u8]>,
+    pub binary: bool,
+    /// 0 if it takes the type of the place where it stands.
+    pub type_id: u32,
+    /// It may have taken its type from another place.
+    pub displaced: bool,
+    /// Its bytes beyond ASCII are UTF-8, to the database too.
+    pub unicode: bool,
+}
+
+/// Two values, and all between them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Span {
+    pub low: Value,
+    pub high: Value,
+}
+
+impl Span {
+    pub fn point(value: Value) -> Self {
+        Self { low: value.clone(), high: value }
+    }
+
+    /// All text that begins with a prefix.
+    pub fn prefix(prefix: &[u8]) -> Self {
+        Self { low: Value::bytes(prefix), high: Value::bytes([prefix, &[0xff]].concat()) }
+    }
+
+    /// The moments that a time on the wall can be, or the other way round.
+    pub fn in_any_zone(self, utc: bool) -> Option<Self> {
+        self.map_moments(
+            |low| low.saturating_sub(if utc { 0 } else { MAX_ZONE_MICROS }),
+            |high| high.saturating_add(if utc { 0 } else { MAX_ZONE_MICROS }),
+        )
+    }
+
+    pub fn as_point(&self) -> Option<&Value> {
+        (self.low == self.high).then_some(&self.low)
+    }
+
+    pub fn as_text(&self) -> Option<&str> {
+        let Value::Bytes(bytes) = self.as_point()? else { return None };
+        str::from_utf8(bytes).ok()
+    }
+
+    /// Applies a function that keeps the order of values.
+    fn map(&self, function: impl Fn(&Value) -> Option<Value>) -> Option<Self> {
+        Some(Self { low: function(&self.low)?, high: function(&self.high)? })
+    }
+
+    /// Moves the ends of a span of time, unless they are infinite.
+    fn map_moments(self, low: impl Fn(i64) -> i64, high: impl Fn(i64) -> i64) -> Option<Self> {
+        let (Value::Int(from), Value::Int(to)) = (&self.low, &self.high) else { return None };
+        let finite = |moment: i64| moment.unsigned_abs() < 1 << 62;
+        if finite(*from) && finite(*to) {
+            return Some(Self { low: Value::Int(low(*from)), high: Value::Int(high(*to)) });
+        }
+        (from == to && matches!(*from, i64::MIN | i64::MAX)).then_some(self)
+    }
+}
+
+impl<'a> Raw<'a> {
+    pub fn text(text: &'a str, unicode: bool) -> Self {
+        Self { bytes: text.as_bytes().into(), unicode, ..Self::default() }
+    }
+
+    /// A whole number that every numeric type holds exactly and every textual type spells the same.
+    pub fn small_integer(&self) -> Option<i64> {
+        let number: i64 = str::from_utf8(&self.bytes).ok().filter(|_| !self.binary)?.parse().ok()?;
+        (number.unsigned_abs() <= 1 << 24 && number.to_string().as_bytes() == &*self.bytes).then_some(number)
+    }
+
+    /// Reads it where a value of a type is expected.
+    fn read(&self, ty: &Type, utc: bool) -> Option<(Comparison, Span)> {
+        use Comparison::{Decimal, Float4, Float8, Integer, Uuid};
+        let own = if self.type_id == 0 || ty.ids.contains(&self.type_id) {
+            ty.comparison
+        } else {
+            postgres::comparison_of(self.type_id)?
+        };
+        let robust =
+            || own == Uuid || matches!(own, Integer | Decimal | Float4 | Float8) && self.small_integer().is_some();
+        let span = codec::decode(own, self, utc).filter(|_| !self.displaced || robust())?;
+        // A value of a domain has been rounded to fit it.
+        let of_domain =
+            self.type_id != 0 && ty.ids.split_last().is_some_and(|(_, domains)| domains.contains(&self.type_id));
+        Some((own, if of_domain { fit(own, span, ty.modifier)? } else { span }))
+    }
+}
+
+impl<'a> Datum<'a> {
+    pub fn of_literal(literal: Literal<&'a str>, unicode: bool) -> Self {
+        match literal {
+            Literal::Null => Self::Null,
+            Literal::Boolean(truth) => Self::Known(Comparison::Boolean, Span::point(Value::Int(truth.into()))),
+            Literal::Number(text) => codec::number(text).map_or(Self::Unknown, Self::number),
+            Literal::Text(text) => Self::Raw(Raw::text(text, unicode)),
+            Literal::Parameter(_) | Literal::Unknown => Self::Unknown,
+        }
+    }
+
+    pub fn number(value: Value) -> Self {
+        Self::Known(Comparison::Decimal, Span::point(value))
+    }
+
+    /// Its kind and value, where a value of a type is expected.
+    pub fn typed(&self, ty: &Type, utc: bool) -> Option<(Comparison, Span)> {
+        match self {
+            Self::Raw(raw) => raw.read(ty, utc),
+            Self::Known(comparison, span) => Some((*comparison, span.clone())),
+            Self::Null | Self::Unknown => None,
+        }
+    }
+
+    /// What a cast or an assignment makes of it.
+    pub fn cast(&self, ty: &Type, modifier: Option<i32>, utc: bool) -> Datum<'static> {
+        if matches!(self, Self::Null) && ty.casts.is_empty() {
+            return Datum::Null;
+        }
+        let span = self.typed(ty, utc).and_then(|(from, span)| convert(from, span, ty.comparison, utc));
+        let span = span.and_then(|span| fit(ty.comparison, span, modifier));
+        span.map_or(Datum::Unknown, |span| Datum::Known(ty.comparison, span))
+    }
+
+    /// The values of a column that may compare as equal to it. Those below compare as less, and those above as greater.
+    pub fn beside(&self, ty: &Type, utc: bool) -> Option<Span> {
+        use Comparison::*;
+        let (from, span) = self.typed(ty, utc)?;
+        match (ty.comparison, from) {
+            // Beside a real, a number is taken as a real or as a double, depending on what else is in the list.
+            (Float4, Float4)
+                if let Self::Raw(raw) = self
+                    && raw.type_id == 0
+                    && !raw.binary =>
+            {
+                Some(hull(span, codec::decode(Float8, raw, utc)?))
+            }
+            (Float4, Integer | Decimal) => {
+                Some(hull(convert(from, span.clone(), Float4, utc)?, convert(from, span, Float8, utc)?))
+            }
+            (Float8, Integer | Decimal) | (Caseless, Text { .. }) => convert(from, span, ty.comparison, utc),
+            // The column is rounded to a double, which many of its values may share.
+            (Integer | Decimal, Float8) => {
+                let exact = |value: &Value, step: fn(f64) -> f64| match value {
+                    Value::Float(number) if number.get().abs() < 1e100 => {
+                        codec::number(&format!("{:e}", step(step(number.get()))))
+                    }
+                    _ => None,
+                };
+                Some(Span { low: exact(&span.low, f64::next_down)?, high: exact(&span.high, f64::next_up)? })
+            }
+            (Padded { .. }, Text { .. }) => span.as_text().is_some_and(|text| !text.ends_with(' ')).then_some(span),
+            (Date | Timestamp, Instant) | (Instant, Date | Timestamp) => span.in_any_zone(utc),
+            (own, from) => own.agrees_with(from).then_some(span),
+        }
+    }
+}
+
+fn hull(a: Span, b: Span) -> Span {
+    Span { low: a.low.min(b.low), high: a.high.max(b.high) }
+}
+
+pub fn exact_number(value: &Value) -> Option<BigDecimal> {
+    match value {
+        Value::Int(number) => Some((*number).into()),
+        Value::Decimal(number) => Some(BigDecimal::clone(number)),
+        _ => None,
+    }
+}
+
+fn round(span: &Span, places: i32) -> Option<Span> {
+    span.map(|value| match value {
+        Value::Int(_) if places >= 0 => Some(value.clone()),
+        _ => Some(Value::decimal(
+            exact_number(value)?.with_scale_round(places.clamp(-1000, 1000).into(), RoundingMode::HalfUp),
+        )),
+    })
+}
+
+fn convert(from: Comparison, span: Span, to: Comparison, utc: bool) -> Option<Span> {
+    use Comparison::*;
+    let reread = |text: &str| codec::decode(to, &Raw::text(text, true), utc);
+    let midnight = |moment: i64| moment - moment.rem_euclid(MICROS_A_DAY);
+    match (to, from) {
+        (Integer, Decimal) => round(&span, 0),
+        (Float4 | Float8, Integer | Decimal) => span.map(|value| Some(reread(&exact_number(value)?.to_string())?.low)),
+        (Float4, Float8) => span.map(|value| match value {
+            Value::Float(number) => Some(Value::Float(Float::new((number.get() as f32).into()))),
+            _ => None,
+        }),
+        (Date, Date | Timestamp) => span.map_moments(midnight, midnight),
+        (Date, Instant) => span.in_any_zone(utc)?.map_moments(midnight, midnight),
+        (Timestamp, Instant) | (Instant, Date | Timestamp) => span.in_any_zone(utc),
+        _ if to.agrees_with(from) => Some(span),
+        (_, Text { .. }) | (Text { .. } | Caseless, Padded { .. }) => reread(span.as_text()?),
+        _ => None,
+    }
+}
+
+/// Cuts or rounds a value to a type's modifier.
+fn fit(comparison: Comparison, span: Span, modifier: Option<i32>) -> Option<Span> {
+    let Some(modifier) = modifier else { return Some(span) };
+    match comparison {
+        Comparison::Decimal => round(&span, modifier),
+        Comparison::Text { .. } | Comparison::Padded { .. } => {
+            let text = span.as_text()?;
+            match text.char_indices().nth(modifier.try_into().ok()?) {
+                Some((end, _)) => codec::decode(comparison, &Raw::text(&text[..end], true), true),
+                None => Some(span),
+            }
+        }
+        Comparison::Timestamp | Comparison::Instant | Comparison::Time => {
+            let unit = 10i64.pow(6 - modifier.clamp(0, 6).unsigned_abs());
+            span.map_moments(|low| low - low.rem_euclid(unit), |high| high + (-high).rem_euclid(unit))
+        }
+        // The number in `float(p)` picks one of two types.
+        _ => None,
+    }
+}

@@ -1,0 +1,187 @@
+//! Evaluates filters into sets of rows.
+
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use super::collector::Collector;
+use super::datum::{Datum, Span};
+use super::term::Evaluation;
+use crate::catalog::{Comparison, Type};
+use crate::footprint::{ColumnId, ColumnSet, Interval, RowPattern, RowSet, Value, ValueSet};
+use crate::sql::analysis::recipe::{Cause, Check, Filter, Side, Test};
+use crate::sql::analysis::syntax::Comparator;
+
+impl<'a> Evaluation<'a> {
+    pub fn rows(&self, filter: &'a Filter, cause: Option<Cause>) -> RowSet {
+        match filter {
+            Filter::Any => RowSet::all(),
+            Filter::Never => RowSet::none(),
+            Filter::Test(column, test) => {
+                self.test(test).map_or_else(RowSet::all, |values| RowSet::with(*column, values))
+            }
+            Filter::And(parts) => {
+                let (mut pattern, mut rest) = (RowPattern::any(), RowSet::all());
+                for part in parts {
+                    match part {
+                        Filter::Test(column, test) => {
+                            self.test(test).into_iter().for_each(|values| pattern.restrict(*column, values))
+                        }
+                        _ => rest = rest.and(self.rows(part, cause)),
+                    }
+                }
+                rest.and(pattern.into())
+            }
+            Filter::Or(parts) => union(parts.iter().map(|part| self.rows(part, cause))),
+            Filter::Each(slot, inner) => match self.source.and_then(|source| source.slots().get(*slot)) {
+                Some(slot) if slot.count > 1 => union(
+                    (0..slot.count).map(|at| Self { repetition: Some((slot.group, at)), ..*self }.rows(inner, cause)),
+                ),
+                _ => self.rows(inner, cause),
+            },
+            Filter::Given(term, null) => {
+                let may_hold = |datum: &Datum| {
+                    matches!(datum, Datum::Unknown) || matches!(datum, Datum::Null) == *null || is_composite(datum)
+                };
+                if self.values(term).iter().any(may_hold) { RowSet::all() } else { RowSet::none() }
+            }
+            Filter::Linked { side, pairs, nulls_match } => self.linked(cause, *side, pairs, *nulls_match),
+        }
+    }
+
+    fn linked(&self, cause: Option<Cause>, side: Side, pairs: &[(ColumnId, ColumnId)], nulls_match: bool) -> RowSet {
+        let Some((images, cause)) = cause.and_then(|cause| Some((self.images.get(cause.write)?, cause))) else {
+            return RowSet::all();
+        };
+        let link = |image: &RowPattern| {
+            let mut pattern = RowPattern::any();
+            for (values, column) in pairs.iter().filter_map(|(from, to)| Some((image.get(*from)?, *to))) {
+                let drops_null = !nulls_match && values.contains(&Value::Null);
+                pattern.restrict(
+                    column,
+                    if drops_null { values.intersection(&ValueSet::not_null()) } else { values.clone() },
+                );
+            }
+            pattern
+        };
+        images.rows(cause.attempted).side(side).patterns().iter().map(link).collect()
+    }
+
+    /// The values that pass a test, or `None` for any.
+    fn test(&self, Test { ty, check }: &'a Test) -> Option<ValueSet> {
+        let Some(term) = check.term() else {
+            return Some(if *check == Check::IsNull(true) {
+                ValueSet::point(Value::Null)
+            } else {
+                ValueSet::not_null()
+            });
+        };
+        let data = self.values_beside(term, ty);
+        if let Check::NoneOf(_) = check {
+            return self.none_of(&data, ty);
+        }
+        let passing = |datum: &Datum| match (check, datum) {
+            (Check::Stored(_), _) => stored(datum, ty, self.utc),
+            (Check::Same(_), Datum::Null) => Some(ValueSet::point(Value::Null)),
+            (_, Datum::Null) => Some(ValueSet::points([])),
+            (Check::Like(_), _) => like(datum, ty, self.utc),
+            (Check::Compare(comparator, _), _) => compared(*comparator, datum.beside(ty, self.utc)?, ty),
+            _ => datum.beside(ty, self.utc).map(between),
+        };
+        let values = match &data[..] {
+            [only] => passing(only),
+            _ => data
+                .iter()
+                .map(passing)
+                .collect::<Option<Vec<_>>>()
+                .map(|sets| ValueSet::union(&sets).widened(RowSet::MAX_INTERVALS)),
+        };
+        values.or_else(|| check.rejects_null().then(ValueSet::not_null))
+    }
+
+    /// One value that we cannot place may change the type in which all are compared.
+    fn none_of(&self, data: &[Datum], ty: &Type) -> Option<ValueSet> {
+        let point = |datum: &Datum| datum.beside(ty, self.utc)?.as_point().cloned();
+        let points =
+            data.iter().filter(|datum| !matches!(datum, Datum::Null)).map(point).collect::<Option<Vec<_>>>()?;
+        (!points.is_empty() && ty.comparison != Comparison::Caseless)
+            .then(|| all_but(points).widened(RowSet::MAX_INTERVALS))
+    }
+}
+
+/// A row of NULLs counts as NULL, and a value of a type that we do not know may be one.
+fn is_composite(datum: &Datum) -> bool {
+    matches!(datum, Datum::Raw(raw) if raw.binary && raw.type_id >= 16384 || raw.bytes.trim_ascii_start().starts_with(b"("))
+}
+
+fn union(sets: impl Iterator<Item = RowSet>) -> RowSet {
+    let mut collector = Collector::new(ColumnSet::ALL);
+    for rows in sets {
+        if rows.is_all() {
+            return rows;
+        }
+        rows.patterns().iter().for_each(|pattern| collector.add(pattern.clone()));
+    }
+    collector.finish()
+}
+
+pub fn between(span: Span) -> ValueSet {
+    match span.as_point() {
+        Some(_) => ValueSet::point(span.low),
+        None => ValueSet::range(Included(span.low), Included(span.high)),
+    }
+}
+
+/// What a column holds once a value has been assigned to it.
+pub fn stored(datum: &Datum, ty: &Type, utc: bool) -> Option<ValueSet> {
+    match datum.cast(ty, ty.modifier, utc) {
+        Datum::Null => Some(ValueSet::point(Value::Null)),
+        Datum::Known(_, span) => Some(between(span)),
+        _ => None,
+    }
+}
+
+fn all_but(mut points: Vec<Value>) -> ValueSet {
+    points.sort();
+    let lows = std::iter::once(Value::Null).chain(points.clone()).map(Excluded);
+    let highs = points.into_iter().map(Excluded).chain([Unbounded]);
+    ValueSet::from_intervals(lows.zip(highs).map(|(low, high)| Interval { low, high }).collect())
+}
+
+fn compared(comparator: Comparator, span: Span, ty: &Type) -> Option<ValueSet> {
+    let exact = span.as_point().is_some();
+    let strict = |value| if exact { Excluded(value) } else { Included(value) };
+    Some(match (comparator, ty.comparison) {
+        (Comparator::Equal, _) => between(span),
+        (_, Comparison::Caseless) => return None,
+        (Comparator::NotEqual, _) => all_but(Vec::from_iter(exact.then_some(span.low))),
+        (_, Comparison::Text { ordered: false } | Comparison::Padded { ordered: false }) => return None,
+        // Naming the labels that fail keeps in any that is added later.
+        (_, Comparison::Enum) => {
+            let (earlier, rest) = ty.labels.split_at(ty.labels.iter().position(|label| span.as_text() == Some(label))?);
+            let failing = match comparator {
+                Comparator::Less => rest,
+                Comparator::LessOrEqual => &rest[1..],
+                Comparator::Greater => &ty.labels[..=earlier.len()],
+                _ => earlier,
+            };
+            all_but(failing.iter().map(Value::bytes).collect())
+        }
+        (Comparator::Less, _) => ValueSet::range(Unbounded, strict(span.high)),
+        (Comparator::LessOrEqual, _) => ValueSet::range(Unbounded, Included(span.high)),
+        (Comparator::Greater, _) => ValueSet::range(strict(span.low), Unbounded),
+        (Comparator::GreaterOrEqual, _) => ValueSet::range(Included(span.low), Unbounded),
+    })
+}
+
+/// Under a deterministic collation LIKE compares bytes, whatever order the collation sorts them in.
+fn like(pattern: &Datum, ty: &Type, utc: bool) -> Option<ValueSet> {
+    let span = pattern.beside(ty, utc)?;
+    let text = span.as_text()?;
+    let end = text.find(['%', '_', '\\']);
+    Some(match (end, ty.comparison) {
+        (_, Comparison::Padded { .. }) => {
+            between(Span::prefix(text[..end.unwrap_or(text.len())].trim_end_matches(' ').as_bytes()))
+        }
+        (Some(end), _) => between(Span::prefix(&text.as_bytes()[..end])),
+        (None, _) => between(span.clone()),
+    })
+}

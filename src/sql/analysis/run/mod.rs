@@ -1,0 +1,275 @@
+//! One run of a plan: its recipe, filled in with that run's literals, parameters and returned rows.
+
+mod collector;
+mod datum;
+mod filter;
+mod returned;
+mod term;
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+pub(super) use self::datum::{Datum, Raw, Span};
+pub(super) use self::returned::Field;
+use self::returned::Returned;
+use self::term::{Evaluation, Parameters};
+use super::postgres::copy_data::CopyReader;
+use super::recipe::{Cause, Recipe, Side, WriteRecipe};
+use super::{Arguments, Ending, Plan, Source, postgres};
+use crate::catalog::Event;
+use crate::footprint::{Footprint, Read, RowKey, RowPattern, RowSet, Sight, Write};
+
+/// The rows of one write, before and after it.
+#[derive(Clone, Debug, Default)]
+struct Change {
+    before: RowSet,
+    after: RowSet,
+}
+
+impl Change {
+    fn side(&self, side: Side) -> &RowSet {
+        if side == Side::Before { &self.before } else { &self.after }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.before.is_none() && self.after.is_none()
+    }
+}
+
+#[derive(Debug, Default)]
+struct Images {
+    /// What follows from the statement alone.
+    attempted: Change,
+    /// What is left of that once its result is known.
+    confirmed: Option<Change>,
+}
+
+impl Images {
+    fn rows(&self, attempted: bool) -> &Change {
+        self.confirmed.as_ref().filter(|_| !attempted).unwrap_or(&self.attempted)
+    }
+}
+
+/// One run of a plan.
+#[derive(Debug)]
+pub struct Execution {
+    plan: Arc<Plan>,
+    /// One for each read and each write of the recipe. Those that wait for the statement's result start out empty.
+    reads: SmallVec<[RowSet; 2]>,
+    images: Vec<Images>,
+    returned: Option<Box<Returned>>,
+    copy: Option<Box<CopyReader>>,
+    /// How many rows an INSERT spells out.
+    proposed: u64,
+    /// The arguments of EXECUTE may have run anything.
+    unbounded: bool,
+    utc: bool,
+}
+
+impl Execution {
+    /// `utf8` says whether text in parameters and returned rows is UTF-8.
+    pub fn new(plan: Arc<Plan>, source: &Source, arguments: Arguments, utf8: bool) -> Self {
+        let (recipe, mut evaluated, mut unbounded) = (&plan.recipe, Vec::new(), false);
+        if let Arguments::Execute { execute, prepare } = arguments {
+            (evaluated, unbounded) =
+                (postgres::arguments(execute, prepare, recipe.unicode), !execute.has_plain_arguments());
+        }
+        let parameters = match arguments {
+            Arguments::Bound(values) => Parameters::Bound { values, utf8 },
+            _ => Parameters::Evaluated(&evaluated),
+        };
+        let (displaced, utc) = (term::displaced_parameters(source, recipe), recipe.utc && !source.outlives_settings);
+        let start = Evaluation {
+            recipe,
+            source: Some(source),
+            parameters,
+            displaced: &displaced,
+            images: &[],
+            repetition: None,
+            utc,
+        };
+
+        let mut images = Vec::with_capacity(recipe.writes.len());
+        for write in &recipe.writes {
+            let early = is_early(recipe, write.cause);
+            let attempted =
+                if early { Evaluation { images: &images, ..start }.change(write) } else { Change::default() };
+            images.push(Images { attempted, confirmed: None });
+        }
+        let evaluation = Evaluation { images: &images, ..start };
+        let reads =
+            recipe.reads.iter().map(|read| match is_early(recipe, read.cause) && evaluation.happens(read.cause) {
+                true => evaluation.rows(&read.rows, read.cause),
+                false => RowSet::none(),
+            });
+        let repetitions =
+            |slot: &Option<usize>| slot.and_then(|slot| source.slots().get(slot)).map_or(1, |slot| slot.count as u64);
+        Self {
+            reads: reads.collect(),
+            returned: (!recipe.cells.is_empty()).then(|| Box::new(Returned::new(recipe, utf8, utc))),
+            copy: recipe
+                .copy
+                .as_ref()
+                .and_then(|format| CopyReader::new(format, source, &recipe.cells, utf8))
+                .map(Box::new),
+            proposed: recipe.proposed_rows.iter().map(repetitions).sum(),
+            images,
+            unbounded,
+            utc,
+            plan,
+        }
+    }
+
+    /// Takes the appended columns of one returned row. Memory stays bounded however many come.
+    pub fn row(&mut self, cells: &[Option<&[u8]>]) {
+        let expected = &self.plan.recipe.cells;
+        match &mut self.returned {
+            Some(returned) if cells.len() == expected.len() => {
+                returned.add(expected, cells.iter().map(|cell| cell.map_or(Field::Null, Field::Value)));
+            }
+            _ => self.returned = None,
+        }
+    }
+
+    /// Takes a piece of the data of `COPY … FROM STDIN`, cut anywhere.
+    pub fn copy_data(&mut self, data: &[u8]) {
+        if let (Some(copy), Some(returned)) = (&mut self.copy, &mut self.returned) {
+            copy.feed(data, &mut |fields| returned.add(&self.plan.recipe.cells, fields));
+        }
+    }
+
+    pub fn finish(mut self, ending: Ending, footprint: &mut Footprint) {
+        let (failed, count) = match ending {
+            Ending::Completed { rows, .. } => (false, rows),
+            Ending::Failed => (true, None),
+        };
+        let reported = self.reported_rows(ending);
+        let Self { plan, reads, mut images, proposed, unbounded, utc, .. } = self;
+        let (recipe, origin) = (&plan.recipe, &plan.origin);
+        let end = Evaluation {
+            recipe,
+            source: None,
+            parameters: Parameters::Evaluated(&[]),
+            displaced: &[],
+            images: &[],
+            repetition: None,
+            utc,
+        };
+        for (at, write) in recipe.writes.iter().enumerate() {
+            if !is_early(recipe, write.cause) {
+                images[at].attempted = Evaluation { images: &images, ..end }.change(write);
+            }
+            images[at].confirmed = match &reported {
+                _ if !write.reported => None,
+                _ if count == Some(0) => Some(Change::default()),
+                Some(rows) => Some(confirm(write.event, &images[at].attempted, rows)),
+                None => None,
+            };
+        }
+
+        let evaluation = Evaluation { images: &images, ..end };
+        for (read, mut rows) in recipe.reads.iter().zip(reads) {
+            if !is_early(recipe, read.cause) && evaluation.happens(read.cause) {
+                rows = evaluation.rows(&read.rows, read.cause);
+            }
+            if !(rows.is_none() || read.only_on_conflict && count == Some(proposed)) {
+                let sight = if failed && read.sight == Sight::Absence { Sight::Latest } else { read.sight };
+                footprint.reads.push(Read {
+                    extent: read.extent,
+                    columns: read.columns,
+                    rows,
+                    sight,
+                    origin: origin.clone(),
+                });
+            }
+        }
+        for (write, images) in recipe.writes.iter().zip(images).filter(|_| !failed) {
+            // Each pattern is a row that was returned, or else the only pattern must hold every row that was counted.
+            let certain =
+                count.is_some() && (images.confirmed.is_some() || images.attempted.before.patterns().len() == 1);
+            let change = images.confirmed.unwrap_or(images.attempted);
+            let Some(extent) = write.extent.filter(|_| !change.is_empty()) else { continue };
+            let claims = if certain { claims(write, &change.before) } else { Vec::new() };
+            let (Change { before, after }, &WriteRecipe { columns, disruptive, .. }) = (change, write);
+            footprint.writes.push(Write { extent, columns, before, after, claims, disruptive, origin: origin.clone() });
+        }
+        if unbounded {
+            footprint.append(&mut Footprint::everything(origin));
+        }
+    }
+
+    /// The reported rows, if none is missing from them.
+    fn reported_rows(&mut self, ending: Ending) -> Option<(RowSet, RowSet)> {
+        let (Ending::Completed { rows, imaged }, mut returned) = (ending, self.returned.take()?) else { return None };
+        let complete = match &self.plan.recipe.copy {
+            // A condition or a trigger may have left some of the rows out.
+            Some(_) => {
+                let understood = self.copy.take()?.finish(&mut |fields| returned.add(&self.plan.recipe.cells, fields));
+                understood && returned.count >= rows?
+            }
+            None => imaged && returned.count > 0 && rows.is_none_or(|rows| rows <= returned.count),
+        };
+        complete.then(|| returned.finish())
+    }
+}
+
+/// Whether an access can be evaluated before the statement runs. Only such an access can refer to its values.
+fn is_early(recipe: &Recipe, cause: Option<Cause>) -> bool {
+    std::iter::successors(cause, |cause| recipe.writes.get(cause.write)?.cause).all(|cause| cause.attempted)
+}
+
+impl<'a> Evaluation<'a> {
+    fn happens(&self, cause: Option<Cause>) -> bool {
+        cause.is_none_or(|cause| {
+            self.images.get(cause.write).is_none_or(|images| !images.rows(cause.attempted).is_empty())
+        })
+    }
+
+    fn change(&self, write: &'a WriteRecipe) -> Change {
+        if !self.happens(write.cause) {
+            return Change::default();
+        }
+        let before = if write.event == Event::Insert { RowSet::none() } else { self.rows(&write.before, write.cause) };
+        let after = match write.event {
+            Event::Insert => self.rows(&write.after, write.cause),
+            Event::Update => {
+                let unchanged = |old: &RowPattern| {
+                    let mut pattern = RowPattern::any();
+                    let kept = old.columns().iter().filter(|(column, _)| !write.columns.contains(*column));
+                    kept.for_each(|(column, values)| pattern.set(*column, values.clone()));
+                    pattern
+                };
+                RowSet::from_iter(before.patterns().iter().map(unchanged)).and(self.rows(&write.after, write.cause))
+            }
+            Event::Delete | Event::Truncate => RowSet::none(),
+        };
+        Change { before, after }
+    }
+}
+
+/// Joins what the statement says of its rows with what the database reported of them.
+fn confirm(event: Event, attempted: &Change, (rows, earlier): &(RowSet, RowSet)) -> Change {
+    let meet = |stated: &RowSet, reported: &RowSet| {
+        let (mut stated, mut reported) = (stated.clone(), reported.clone());
+        // Which stated row is which reported one is not known, so the one that says less is taken as a whole.
+        let width = |rows: &RowSet| rows.patterns().first().map_or(0, |pattern| pattern.columns().len());
+        let vaguer =
+            if event == Event::Insert && width(&stated) > width(&reported) { &mut reported } else { &mut stated };
+        if vaguer.patterns().len() > 1 {
+            vaguer.widen(RowSet::MAX_INTERVALS);
+        }
+        stated.and(reported)
+    };
+    match event {
+        Event::Insert => Change { before: RowSet::none(), after: meet(&attempted.after, rows) },
+        Event::Update => Change { before: meet(&attempted.before, earlier), after: meet(&attempted.after, rows) },
+        Event::Delete | Event::Truncate => Change { before: meet(&attempted.before, rows), after: RowSet::none() },
+    }
+}
+
+fn claims(write: &WriteRecipe, rows: &RowSet) -> Vec<RowKey> {
+    let key =
+        |pattern: &RowPattern| write.claim_key.iter().map(|column| pattern.get(*column)?.as_point().cloned()).collect();
+    rows.patterns().iter().filter(|_| !write.claim_key.is_empty()).filter_map(key).collect()
+}

@@ -1,0 +1,234 @@
+//! Evaluates terms with one execution's values.
+
+use std::borrow::Cow;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::Images;
+use super::datum::{Datum, Raw, Span, exact_number};
+use crate::catalog::{Comparison, Type};
+use crate::footprint::{ColumnId, RowSet, Value};
+use crate::sql::analysis::postgres::{self, codec, codec::Element};
+use crate::sql::analysis::recipe::{Recipe, Term};
+use crate::sql::analysis::syntax::{Arithmetic, Literal, Modifier};
+use crate::sql::analysis::{Parameter, Source};
+
+pub type Data<'a> = SmallVec<[Datum<'a>; 1]>;
+
+#[derive(Clone, Copy)]
+pub enum Parameters<'a> {
+    Bound { values: &'a [Parameter<'a>], utf8: bool },
+    Evaluated(&'a [Datum<'a>]),
+}
+
+#[derive(Clone, Copy)]
+pub struct Evaluation<'a> {
+    pub recipe: &'a Recipe,
+    /// `None` once the statement has ended, when only accesses without slots are left to evaluate.
+    pub source: Option<&'a Source>,
+    pub parameters: Parameters<'a>,
+    /// For each parameter, whether its places in the statement may disagree on its type. Empty if none does.
+    pub displaced: &'a [bool],
+    /// The rows of the writes so far.
+    pub images: &'a [Images],
+    /// The list item that is being repeated, and which repetition this is.
+    pub repetition: Option<(usize, usize)>,
+    pub utc: bool,
+}
+
+/// The parameters that occur in several places, not all of which take them for the same kind of value.
+pub fn displaced_parameters(source: &Source, recipe: &Recipe) -> Vec<bool> {
+    let mut uses: Vec<Option<(Option<Comparison>, bool)>> = Vec::new();
+    for (index, slot) in source.slots().iter().enumerate().filter(|_| source.repeats_parameters) {
+        let here = recipe.slot_uses.get(index).copied().flatten().filter(|kind| *kind != Comparison::Opaque);
+        for repetition in 0..slot.count {
+            if let Literal::Parameter(number) = source.literal(*slot, repetition) {
+                uses.resize(uses.len().max(number + 1), None);
+                let clash = uses[number].is_some_and(|(kind, clash)| clash || kind != here || here.is_none());
+                uses[number] = Some((here, clash));
+            }
+        }
+    }
+    uses.into_iter().map(|each| each.is_some_and(|(_, clash)| clash)).collect()
+}
+
+impl<'a> Evaluation<'a> {
+    /// Every value that a term may have.
+    pub fn values(&self, term: &'a Term) -> Data<'a> {
+        match term {
+            Term::Slot(slot) => self.slot(*slot),
+            Term::Constant(literal) => smallvec![Datum::of_literal(literal.map(String::as_str), self.recipe.unicode)],
+            Term::Image { of, side, column, comparison } => match self.images.get(of.write) {
+                Some(images) => image_values(images.rows(of.attempted).side(*side), *column, *comparison),
+                None => smallvec![Datum::Unknown],
+            },
+            Term::Cast { value, ty, modifier, array: false } => self.cast(&self.values(value), ty, *modifier),
+            Term::Arithmetic(operator, left, right) => match (&self.values(left)[..], &self.values(right)[..]) {
+                (left, [right]) => left.iter().map(|left| calculate(*operator, left, right)).collect(),
+                ([left], right) => right.iter().map(|right| calculate(*operator, left, right)).collect(),
+                _ => smallvec![Datum::Unknown],
+            },
+            Term::List(items) => items.iter().flat_map(|item| self.values(item)).collect(),
+            Term::Settled(items) => self.settle(items.iter().flat_map(|item| self.values(item)).collect()),
+            Term::Varying(term) => self.values(term),
+            Term::Elements(array) => self.elements(array, None),
+            Term::Array(_) | Term::Cast { array: true, .. } => smallvec![Datum::Unknown],
+        }
+    }
+
+    /// The values that a term may have beside a column, whose type tells what an array's elements are.
+    pub fn values_beside(&self, term: &'a Term, ty: &Type) -> Data<'a> {
+        match term {
+            Term::Elements(array) => self.elements(array, Some(ty)),
+            _ => self.values(term),
+        }
+    }
+
+    fn slot(&self, slot: usize) -> Data<'a> {
+        let Some((source, &slot)) = self.source.and_then(|source| Some((source, source.slots().get(slot)?))) else {
+            return smallvec![Datum::Unknown];
+        };
+        let repetitions = match self.repetition {
+            Some((group, repetition)) if group == slot.group => repetition..repetition + 1,
+            _ => 0..slot.count,
+        };
+        let datum = |repetition| match source.literal(slot, repetition) {
+            Literal::Parameter(number) => self.parameter(number),
+            literal => Datum::of_literal(literal, self.recipe.unicode),
+        };
+        repetitions.map(datum).collect()
+    }
+
+    fn parameter(&self, number: usize) -> Datum<'a> {
+        let mut datum = match self.parameters {
+            Parameters::Evaluated(values) => values.get(number - 1).cloned().unwrap_or(Datum::Unknown),
+            Parameters::Bound { values, utf8 } => match values.get(number - 1) {
+                Some(&Parameter { type_id, binary, bytes: Some(bytes) }) => {
+                    let (type_id, unicode) = (postgres::declared_type(type_id), utf8 && self.recipe.unicode);
+                    Datum::Raw(Raw { bytes: bytes.into(), binary, type_id, displaced: false, unicode })
+                }
+                Some(_) => Datum::Null,
+                None => Datum::Unknown,
+            },
+        };
+        if let Datum::Raw(raw @ Raw { type_id: 0, .. }) = &mut datum {
+            raw.displaced |= self.displaced.get(number) == Some(&true);
+        }
+        datum
+    }
+
+    fn cast(&self, data: &[Datum], ty: &Type, modifier: Modifier) -> Data<'a> {
+        let modifier = match modifier {
+            Modifier::None => Some(ty.modifier),
+            Modifier::Fixed(modifier) => Some(Some(modifier)),
+            Modifier::Slot(slot) => {
+                let whole = |datum: &Datum| match datum {
+                    Datum::Known(_, Span { low: Value::Int(number), .. }) => i32::try_from(*number).ok(),
+                    _ => None,
+                };
+                self.slot(slot).iter().map(whole).reduce(|a, b| a.filter(|_| a == b)).flatten().map(Some)
+            }
+            Modifier::Unknown => None,
+        };
+        data.iter()
+            .map(|datum| modifier.map_or(Datum::Unknown, |modifier| datum.cast(ty, modifier, self.utc)))
+            .collect()
+    }
+
+    /// Gives values their common type: that of those which have one, or else text.
+    fn settle(&self, data: Data<'a>) -> Data<'a> {
+        let own_kind = |datum: &Datum| match datum {
+            Datum::Known(kind, _) => Some(*kind),
+            Datum::Raw(raw) if raw.type_id != 0 => Some(postgres::comparison_of(raw.type_id).unwrap_or_default()),
+            Datum::Raw(Raw { binary: true, .. }) | Datum::Unknown => Some(Comparison::Opaque),
+            _ => None,
+        };
+        let common = data.iter().filter_map(own_kind).reduce(|a, b| match (a, b) {
+            (Comparison::Integer | Comparison::Decimal, Comparison::Integer | Comparison::Decimal) => {
+                Comparison::Decimal
+            }
+            _ if a == b || a.is_textual() && a.agrees_with(b) => a,
+            _ => Comparison::Opaque,
+        });
+        self.cast(&data, &Type::new("", common.unwrap_or(Comparison::Text { ordered: false })), Modifier::None)
+    }
+
+    fn elements(&self, array: &'a Term, expected: Option<&Type>) -> Data<'a> {
+        let items = |items: &'a [Term]| items.iter().flat_map(|item| self.values(item)).collect::<Data>();
+        match array {
+            Term::Array(listed) => self.settle(items(listed)),
+            Term::Cast { value, ty, modifier, array: true } => match value.as_ref() {
+                // A cast of the constructor goes straight to each element.
+                Term::Array(listed) => self.cast(&items(listed), ty, *modifier),
+                value => self.cast(&self.elements(value, Some(ty)), ty, *modifier),
+            },
+            Term::Slot(_) | Term::Constant(_) => {
+                let split = |datum: &Datum<'a>| match datum {
+                    Datum::Raw(raw) => split_array(raw, expected).unwrap_or_else(|| smallvec![Datum::Unknown]),
+                    _ => smallvec![Datum::Unknown],
+                };
+                self.values(array).iter().flat_map(split).collect()
+            }
+            _ => smallvec![Datum::Unknown],
+        }
+    }
+}
+
+fn split_array<'a>(raw: &Raw<'a>, expected: Option<&Type>) -> Option<Data<'a>> {
+    let (Cow::Borrowed(bytes), expected) = (&raw.bytes, expected?) else { return None };
+    // In some encodings, the second byte of a character looks like a brace or a backslash.
+    let (elements, stated) =
+        codec::elements(bytes, raw.binary).filter(|_| raw.binary || raw.unicode || bytes.is_ascii())?;
+    let type_id = match expected.array_ids.iter().position(|id| *id == raw.type_id) {
+        _ if raw.binary || raw.type_id == 0 => stated,
+        Some(at) => *expected.ids.get(at)?,
+        None => postgres::element_type(raw.type_id)?,
+    };
+    let spells_null = |kind: Comparison| kind.is_textual() || matches!(kind, Comparison::Enum | Comparison::Bytes);
+    let datum = |element| match element {
+        Element::NullWord if spells_null(expected.comparison) => Datum::Unknown,
+        Element::Null | Element::NullWord => Datum::Null,
+        Element::Value(bytes) => Datum::Raw(Raw { bytes, type_id, ..raw.clone() }),
+    };
+    Some(elements.into_iter().map(datum).collect())
+}
+
+/// The record on the side that a write does not have is NULL.
+fn image_values<'a>(rows: &RowSet, column: ColumnId, comparison: Comparison) -> Data<'a> {
+    let mut data = Data::from_iter(rows.is_none().then_some(Datum::Null));
+    for pattern in rows.patterns() {
+        let Some(values) = pattern.get(column).and_then(|values| values.as_points()) else {
+            return smallvec![Datum::Unknown];
+        };
+        data.extend(values.map(|value| match value {
+            Value::Null => Datum::Null,
+            value => Datum::Known(comparison, Span::point(value.clone())),
+        }));
+    }
+    data
+}
+
+/// Exact arithmetic. Where the database's would overflow, the statement fails.
+fn calculate<'a>(operator: Arithmetic, left: &Datum, right: &Datum) -> Datum<'a> {
+    let operand = |datum: &Datum| match datum {
+        Datum::Raw(raw @ Raw { type_id: 0, .. }) => raw.small_integer().map(Value::Int),
+        _ => match datum.typed(&Type::default(), false)? {
+            (Comparison::Integer | Comparison::Decimal, span) => span.as_point().cloned(),
+            _ => None,
+        },
+    };
+    // A value without a type may be a float, whose arithmetic is exact only for small numbers.
+    let untyped = [left, right].iter().any(|datum| matches!(datum, Datum::Raw(Raw { type_id: 0, .. })));
+    let result = || {
+        let (left, right) = (exact_number(&operand(left)?)?, exact_number(&operand(right)?)?);
+        let result = match operator {
+            Arithmetic::Add => left + right,
+            Arithmetic::Subtract => left - right,
+            Arithmetic::Multiply => left * right,
+        };
+        let moderate = result.digits() <= 200 && result.fractional_digit_count().abs() <= 400;
+        let value = moderate.then(|| Value::decimal(result))?;
+        (!untyped || matches!(value, Value::Int(number) if number.unsigned_abs() <= 1 << 24)).then_some(value)
+    };
+    result().map_or(Datum::Unknown, Datum::number)
+}

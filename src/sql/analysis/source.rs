@@ -1,0 +1,264 @@
+//! A statement taken apart into its shape and its values.
+//!
+//! The shape is the text with `$0` in place of every literal and parameter. Neighbouring items of an IN list, an
+//! array or a VALUES list that differ only in their values appear once, so a list of any length has one short shape.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::syntax::Literal;
+use crate::sql::lexer::{Kind, Lexer, Lexing, Token};
+
+/// One statement, as its shape and its literals.
+#[derive(Clone, Debug)]
+pub struct Source {
+    /// A byte for the lexing rules, then the shape.
+    key: Vec<u8>,
+    lexing: Lexing,
+    texts: String,
+    literals: SmallVec<[Literal<Range<usize>>; 4]>,
+    slots: SmallVec<[Slot; 4]>,
+    /// Some parameter may occur twice, so the place where we meet it need not be the one that gave it its type.
+    pub(super) repeats_parameters: bool,
+    pub(super) outlives_settings: bool,
+}
+
+/// The literals that one `$0` of the shape stands for.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slot {
+    first: usize,
+    stride: usize,
+    pub count: usize,
+    /// The first slot of the list item that it belongs to.
+    pub group: usize,
+}
+
+impl Source {
+    /// `text` is exactly one statement, from its first token to its last.
+    pub fn new(text: &[u8], lexing: Lexing) -> Self {
+        let mut key = Vec::with_capacity(text.len().min(1024) + 16);
+        key.push(u8::from(lexing.standard_strings) | u8::from(lexing.utf8) << 1);
+        let source = Self {
+            key,
+            lexing,
+            texts: String::new(),
+            literals: SmallVec::new(),
+            slots: SmallVec::new(),
+            repeats_parameters: false,
+            outlives_settings: false,
+        };
+        Splitter { source, list: None, last_parameter: 0 }.run(text)
+    }
+
+    /// Says that the backend may have read the literals under other settings than the session has now, as it has for
+    /// a statement that was prepared before the time zone changed.
+    pub fn outlive_settings(&mut self) {
+        self.outlives_settings = true;
+    }
+
+    /// For an `EXECUTE name (…)`: whether its arguments are constants, which run no routine.
+    pub fn has_plain_arguments(&self) -> bool {
+        super::postgres::has_plain_arguments(self)
+    }
+
+    pub(super) fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    pub(super) fn shape(&self) -> &[u8] {
+        &self.key[1..]
+    }
+
+    pub(super) fn lexing(&self) -> Lexing {
+        self.lexing
+    }
+
+    pub(super) fn slots(&self) -> &[Slot] {
+        &self.slots
+    }
+
+    pub(super) fn literal(&self, slot: Slot, repetition: usize) -> Literal<&str> {
+        let literal = self.literals.get(slot.first + repetition * slot.stride);
+        literal.map_or(Literal::Unknown, |literal| literal.map(|range| &self.texts[range.clone()]))
+    }
+}
+
+struct Splitter {
+    source: Source,
+    /// The innermost list. One that holds another list or a subquery is left as it is from there on, because there
+    /// a slot with many values could be mistaken for a list of its own.
+    list: Option<List>,
+    last_parameter: usize,
+}
+
+struct List {
+    /// A VALUES list, which no bracket closes.
+    of_rows: bool,
+    depth: usize,
+    /// Where the current item starts in the key and among the slots.
+    item: (usize, usize),
+    previous: Option<(Range<usize>, Range<usize>)>,
+}
+
+impl Splitter {
+    fn run(mut self, text: &[u8]) -> Source {
+        let mut tokens = Lexer::new(text, self.source.lexing).peekable();
+        // The code of a DO block decides its footprint, so it belongs to the shape.
+        if tokens.peek().is_some_and(|first| first.is("do")) {
+            self.source.key.extend_from_slice(text);
+            return self.source;
+        }
+        let mut previous = Token { kind: Kind::Invalid, start: 0, text: &[] };
+        while let Some(mut token) = tokens.next() {
+            self.follow_list(&token, &previous);
+            if token.start > previous.end() {
+                self.source.key.push(b' ');
+            }
+            let starts_item = matches!(previous.text, b"(" | b"," | b"[");
+            let next = tokens.peek();
+            let literal = match token.kind {
+                Kind::Number => Some(Literal::Number(self.keep("", token.text))),
+                Kind::String(_) if !previous.is("uescape") => Some(match token.string(self.source.lexing) {
+                    Some(value) => Literal::Text(self.keep("", value.as_bytes())),
+                    None => Literal::Unknown,
+                }),
+                Kind::Parameter => Some(self.parameter(&token)),
+                Kind::Operator if starts_item && token.text == b"-" => {
+                    tokens.next_if(|next| next.kind == Kind::Number).map(|number| {
+                        token = number;
+                        Literal::Number(self.keep("-", number.text))
+                    })
+                }
+                Kind::Word if starts_item => next.and_then(|next| keyword_item(&previous, &token, next)),
+                _ => None,
+            };
+            match literal {
+                Some(literal) => self.add_slot(literal),
+                // What follows an unclosed quote may be a value, and the server rejects the statement anyway.
+                None if token.kind == Kind::Invalid => self.source.key.push(b'\\'),
+                None => self.source.key.extend_from_slice(token.text),
+            }
+            self.open_list(&token, &previous);
+            previous = token;
+        }
+        self.end_item();
+        self.source
+    }
+
+    fn keep(&mut self, sign: &str, text: &[u8]) -> Range<usize> {
+        let start = self.source.texts.len();
+        self.source.texts.push_str(sign);
+        self.source.texts.push_str(&String::from_utf8_lossy(text));
+        start..self.source.texts.len()
+    }
+
+    fn parameter(&mut self, token: &Token) -> Literal<Range<usize>> {
+        let Some(number) = parameter_number(token) else { return Literal::Unknown };
+        self.source.repeats_parameters |= number <= self.last_parameter;
+        self.last_parameter = number;
+        Literal::Parameter(number)
+    }
+
+    fn add_slot(&mut self, literal: Literal<Range<usize>>) {
+        let Source { key, literals, slots, .. } = &mut self.source;
+        if key.last().is_some_and(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..)) {
+            key.push(b' ');
+        }
+        key.extend_from_slice(b"$0");
+        slots.push(Slot { first: literals.len(), stride: 0, count: 1, group: slots.len() });
+        literals.push(literal);
+    }
+
+    fn open_list(&mut self, token: &Token, previous: &Token) {
+        let of_rows = token.is("values");
+        if of_rows || token.text == b"(" && previous.is("in") || token.text == b"[" && previous.is("array") {
+            let item = (self.source.key.len(), self.source.slots.len());
+            self.list = Some(List { of_rows, depth: 0, item, previous: None });
+        } else if let Some(list) = self.list.as_mut().filter(|list| list.depth == 0 && token.text == b",") {
+            list.item = (self.source.key.len(), self.source.slots.len());
+        }
+    }
+
+    fn follow_list(&mut self, token: &Token, previous: &Token) {
+        let Some(list) = &mut self.list else { return };
+        let (outermost, after_row) = (list.depth == 0, list.of_rows && previous.text == b")");
+        match token.text {
+            b"," if outermost => self.end_item(),
+            b"(" | b"[" if !(outermost && after_row) => list.depth += 1,
+            b")" | b"]" if !outermost => list.depth -= 1,
+            text if outermost && (list.of_rows || matches!(text, b")" | b"]")) => {
+                self.end_item();
+                self.list = None;
+            }
+            _ if token.is("select") || token.is("table") => self.list = None,
+            _ => {}
+        }
+    }
+
+    /// Folds the item that ends here into the one before it, if the two have the same shape.
+    fn end_item(&mut self) {
+        let (Some(list), Source { key, slots, .. }) = (&mut self.list, &mut self.source) else { return };
+        let (text, own) = (list.item.0..key.len(), list.item.1..slots.len());
+        match &list.previous {
+            Some((earlier, kept))
+                if !own.is_empty() && key[earlier.clone()].trim_ascii() == key[text.clone()].trim_ascii() =>
+            {
+                key.truncate(earlier.end);
+                slots.truncate(kept.end);
+                for slot in &mut slots[kept.clone()] {
+                    (slot.stride, slot.count, slot.group) = (kept.len(), slot.count + 1, kept.start);
+                }
+            }
+            _ => list.previous = Some((text, own)),
+        }
+    }
+}
+
+/// NULL, TRUE or FALSE as a whole item of a list. `x = (NULL)` keeps its keyword: a setting can turn it into IS NULL.
+fn keyword_item<T>(previous: &Token, word: &Token, next: &Token) -> Option<Literal<T>> {
+    if !matches!(next.text, b"," | b")" | b"]" | b"::") || previous.text == b"(" && next.text == b")" {
+        return None;
+    }
+    [("null", Literal::Null), ("true", Literal::Boolean(true)), ("false", Literal::Boolean(false))]
+        .into_iter()
+        .find_map(|(keyword, literal)| word.is(keyword).then_some(literal))
+}
+
+pub(super) fn parameter_number(token: &Token) -> Option<usize> {
+    str::from_utf8(token.text.get(1..)?).ok()?.parse::<u16>().ok().filter(|number| *number > 0).map(usize::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shape(sql: &str) -> String {
+        String::from_utf8_lossy(Source::new(sql.as_bytes(), Lexing::default()).shape()).into()
+    }
+
+    #[test]
+    fn lists_of_any_length_share_a_shape() {
+        assert_eq!(shape("SELECT a FROM t WHERE a IN (1, -2, $3, NULL)"), "SELECT a FROM t WHERE a IN ($0)");
+        assert_eq!(shape("SELECT ARRAY['a'::uuid,'b'::uuid], date'x'"), "SELECT ARRAY[$0::uuid], date $0");
+        assert_eq!(
+            shape("INSERT INTO t VALUES (1, 'a'), (2, NULL), (3, now()), (4, now()) RETURNING 1, 1"),
+            "INSERT INTO t VALUES ($0, $0), ($0, now()) RETURNING $0, $0"
+        );
+    }
+
+    #[test]
+    fn only_lists_are_folded() {
+        assert_eq!(shape("SELECT (a, b) IN (SELECT 1, 1, 1)"), "SELECT (a, b) IN (SELECT $0, $0, $0)");
+        assert_eq!(shape("VALUES (a IN (1)), (a IN (2))"), "VALUES (a IN ($0)), (a IN ($0))");
+        assert_eq!(shape("SELECT f(1, 1), a IN (1), 1, 1"), "SELECT f($0, $0), a IN ($0), $0, $0");
+    }
+
+    #[test]
+    fn a_folded_slot_keeps_every_value() {
+        let source = Source::new(b"VALUES (1, 'it''s'), (-2, $1), (3, true)", Lexing::default());
+        let column = |slot: Slot| (0..slot.count).map(|row| source.literal(slot, row)).collect::<Vec<_>>();
+        assert_eq!(column(source.slots()[0]), ["1", "-2", "3"].map(Literal::Number));
+        assert_eq!(column(source.slots()[1]), [Literal::Text("it's"), Literal::Parameter(1), Literal::Boolean(true)]);
+    }
+}
