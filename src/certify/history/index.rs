@@ -19,12 +19,14 @@ use super::record::{Access, At};
 use crate::certify::Tick;
 use crate::footprint::{ColumnId, Extent, RowPattern};
 
-/// Columns of an access that are filed, and values that such a column may have.
+/// Columns of an access that are filed, and values that such a column may have in all its images together.
 const MAX_COLUMNS: usize = 4;
-const MAX_VALUES: usize = 256;
+const MAX_VALUES: usize = 512;
 
+/// A posting in a long chain, which may be half empty.
+const POSTING_BYTES: usize = 2 * size_of::<Posting>();
 /// A posting in a chain of its own, with that chain's place in a half-empty hash table.
-const POSTING_BYTES: usize = 4 * size_of::<Posting>() + 16 + 2 * size_of::<(u64, Chain)>();
+const CHAIN_BYTES: usize = 4 * size_of::<Posting>() + 16 + 2 * size_of::<(u64, Chain)>();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Side {
@@ -73,8 +75,8 @@ impl Keys {
             let pinned = first.iter().chain(second).all(|pattern| {
                 let Some(values) = pattern.get(*column).and_then(|set| set.as_points()) else { return false };
                 let hash = |value| (*column, FixedState::default().hash_one((column, value)));
-                keys.hashes.extend(values.take(2 * MAX_VALUES + 1).map(hash));
-                keys.hashes.len() - start <= 2 * MAX_VALUES
+                keys.hashes.extend(values.take(MAX_VALUES + 1).map(hash));
+                keys.hashes.len() - start <= MAX_VALUES
             });
             match pinned {
                 true => keys.columns.push(*column),
@@ -103,15 +105,15 @@ pub struct Index {
 impl Index {
     /// Files an access, and returns the memory that this takes.
     pub fn insert(&mut self, access: Access<'_>, posting: Posting) -> usize {
-        let mut bytes = 0;
+        let mut chains = 0;
         self.edit(access, |chain| {
             match posting.finished {
                 Tick::NEVER => chain.push_back(posting),
                 finished => chain.insert(chain.partition_point(|each| each.finished <= finished), posting),
             }
-            bytes += POSTING_BYTES;
+            chains += 1;
         });
-        bytes
+        POSTING_BYTES + (chains - 1) * CHAIN_BYTES
     }
 
     pub fn finish(&mut self, access: Access<'_>, posting: Posting, now: Tick) {

@@ -6,6 +6,9 @@ use std::sync::Arc;
 use crate::certify::{Request, Tick, TxnId, Window};
 use crate::footprint::{ColumnSet, Extent, Footprint, Origin, Read, RowKey, Sight, Write};
 
+/// What the allocator adds to a block.
+const ALLOCATION_BYTES: usize = 16;
+
 #[derive(Debug, Default)]
 pub struct Record {
     pub id: TxnId,
@@ -158,7 +161,8 @@ impl Record {
             + (writes.capacity() - writes.len()) * size_of::<Write>();
         let keys = self.claims.iter().flat_map(|(_, key)| key).map(|value| size_of_val(value) + value.heap_bytes());
         let claims = self.claims.capacity() * size_of::<(Extent, RowKey)>() + keys.sum::<usize>();
+        let allocations = 3 + reads.len() + 2 * writes.len();
         // Twice its own size, for the slack of the vector that holds it.
-        2 * size_of::<Self>() + self.footprint.bytes() + spare + claims
+        2 * size_of::<Self>() + self.footprint.bytes() + spare + claims + allocations * ALLOCATION_BYTES
     }
 }

@@ -72,6 +72,17 @@ fn an_open_transaction_costs_young_ones_nothing_and_its_own_conflict_is_not_forg
 }
 
 #[test]
+fn a_path_can_leave_the_summary_from_an_older_member_than_it_entered_by() {
+    let mut caller = Caller::new(Mode::Precise, 0);
+    let stale = caller.begin();
+    caller.run(footprint([], [write(0)]));
+    let (reader, last) = (caller.begin(), caller.begin());
+    assert_eq!(caller.certify(reader, footprint([read(0), read(2)], [])), Verdict::Commit);
+    assert_eq!(caller.commit(stale, copy(0, 1)), Verdict::Commit);
+    assert_eq!(refusal(caller.commit(last, copy(1, 2))).reason, Reason::Summarised);
+}
+
+#[test]
 fn a_prepared_transaction_costs_young_ones_nothing() {
     for mode in ENFORCING {
         let mut caller = Caller::new(mode, BUDGET);

@@ -69,7 +69,7 @@ impl<'a> Player<'a> {
                 assert!(closed || conflict.reason != Reason::Cycle, "{conflict:?}");
             }
             Verdict::CommitAfter(others) => {
-                assert!(others.iter().all(|other| !self.programs[other.0 as usize].0.is_reader()))
+                assert!(others.iter().all(|other| !self.programs[other.0 as usize].0.is_reader()));
             }
             Verdict::Commit => {}
         }
@@ -174,10 +174,16 @@ fn set<const N: usize>(programs: [Program; N], answers: bool) -> [(Program, Vec<
 }
 
 /// Sets of three that can commit a cycle, each for another reason.
-fn triples() -> [[Program; 3]; 6] {
+fn triples() -> [[Program; 3]; 7] {
     [
         // The read-only anomaly. Under `validate`, the history in which the second commit overtakes the first.
         [program(&[Select(0), Update(1)]), program(&[Update(0)]), program(&[Scan(0, 1)])],
+        // The same with a reader that is certified before it looks, which can leave the exit as the last to be certified.
+        [
+            program(&[Select(0), Update(1)]),
+            program(&[Update(0)]),
+            Program { pipelined: true, ..program(&[Scan(0, 1)]) },
+        ],
         // A ring of rw edges.
         [program(&[Select(0), Update(1)]), program(&[Select(1), Update(2)]), program(&[Select(2), Update(0)])],
         // A cycle that needs a ww edge.

@@ -90,6 +90,19 @@ fn the_reader_that_would_see_the_second_commit_without_the_first_is_refused() {
 }
 
 #[test]
+fn an_impossible_path_does_not_hide_a_possible_one_through_the_same_transactions() {
+    let mut caller = Caller::new(Mode::Precise, AMPLE);
+    let [reader, undecided, stale] = [(); 3].map(|()| caller.begin());
+    caller.run(footprint([], [write(0)]));
+    let undecided = caller.stretch(undecided);
+    assert_eq!(caller.commit(undecided, copy(0, 1)), Verdict::Commit);
+    assert_eq!(caller.commit(stale, copy(0, 2)), Verdict::Commit);
+    let reader = caller.stretch(reader);
+    let conflict = refusal(caller.commit(reader, footprint([read(1), read(2)], [])));
+    assert_eq!((conflict.edges[0].to.id, conflict.edges[3].from.id), (stale.id, undecided.id));
+}
+
+#[test]
 fn a_disruption_refuses_whoever_was_running_and_touches_its_table() {
     for mode in ENFORCING {
         let mut caller = Caller::new(mode, AMPLE);
