@@ -49,9 +49,10 @@ fn extended_routes() -> Vec<Route> {
         Route::new("Sync after Flush", [leave_and(&[flush()]), vec![sync()]]),
         Route::new("Sync after further statements", [leave_and(&synced("SELECT 1"))]),
         Route::new("the second Sync in flight", [[synced("SELECT 1"), synced(LEAVE), synced("SELECT 2")].concat()]),
-        Route::new("a Query after an Execute", [leave_and(&[query("SELECT 1"), sync()])]),
-        Route::new("an empty Query after an Execute", [leave_and(&[query(""), sync()])]),
-        Route::new("a FunctionCall after an Execute", [leave_and(&[function_call(2026, &[]), sync()])]),
+        Route::new("a Query after an Execute", [leave_and(&[query("SELECT 1"), sync()])]).skews_only_before(18),
+        Route::new("an empty Query after an Execute", [leave_and(&[query(""), sync()])]).skews_only_before(18),
+        Route::new("a FunctionCall after an Execute", [leave_and(&[function_call(2026, &[]), sync()])])
+            .skews_only_before(18),
         Route::new("a FunctionCall that writes", [vec![function_call(LEAVE_OID, &[])]]),
         Route::new("a FunctionCall in a transaction", [begin(), vec![function_call(LEAVE_OID, &[])], synced("END")]),
         Route::new("an executed COMMIT", [begin(), synced(LEAVE), synced("COMMIT")]),

@@ -24,7 +24,11 @@ fn routes(gid: &str) -> Vec<Route> {
     vec![
         Route::queries("two-phase commit", &["BEGIN", "LEAVE", &prepare, &finish]),
         Route::new("two-phase commit, extended", [synced("BEGIN"), synced(LEAVE), synced(&prepare), synced(&finish)]),
-        Route::new("PREPARE TRANSACTION without BEGIN", [[unsynced(LEAVE), synced(&prepare)].concat()]),
+        // Version 18 prepares the write; earlier ones commit it, and have nothing to finish.
+        Route::new(
+            "PREPARE TRANSACTION without BEGIN",
+            [[unsynced(LEAVE), synced(&prepare)].concat(), synced(&finish)],
+        ),
         Route::queries("a deferred trigger", &["BEGIN", "INSERT INTO request VALUES (1)", "COMMIT"]),
         Route::queries("a deferred trigger in autocommit", &["INSERT INTO request VALUES (1)"]),
         Route::new(
@@ -33,11 +37,16 @@ fn routes(gid: &str) -> Vec<Route> {
         ),
         Route::queries("a held cursor", &["BEGIN", "DECLARE c CURSOR WITH HOLD FOR SELECT leave()", "COMMIT"]),
         Route::queries("a held cursor in autocommit", &["DECLARE c CURSOR WITH HOLD FOR SELECT leave()"]),
-        Route::queries("COMMIT in DO", &["DO $$ BEGIN LEAVE; COMMIT; END $$"]).refused(),
-        Route::queries("COMMIT in CALL", &["CALL leave_and_commit()"]).refused(),
-        Route::queries("COMMIT in a nested CALL", &["CALL call_another()"]).refused(),
+        Route::queries("COMMIT in DO", &["DO $$ BEGIN LEAVE; COMMIT; END $$"]),
+        Route::queries(
+            "another level after COMMIT in DO",
+            &["DO $$ BEGIN COMMIT; SET TRANSACTION ISOLATION LEVEL READ COMMITTED; LEAVE; END $$"],
+        ),
+        Route::queries("COMMIT in CALL", &["CALL leave_and_commit()"]),
+        Route::queries("COMMIT in a nested CALL", &["CALL call_another()"]),
         Route::new("COMMIT in a CALL behind a write", [[unsynced(LEAVE), synced("CALL only_commit()")].concat()])
-            .refused(),
+            .refused()
+            .skews_only_before(18),
         Route::queries("a replication connection", &["BEGIN", "LEAVE", "COMMIT"])
             .with_startup("replication", "database"),
         Route::queries("a replication connection in autocommit", &["LEAVE"]).with_startup("replication", "database"),
@@ -185,6 +194,23 @@ async fn a_prepared_transaction_counts_until_it_is_finished_elsewhere(mode: &str
         rival.run(&format!("{finish} PREPARED '{gid}'")).await;
         rival.run(&format!("{}; COMMIT", skew(2))).await;
         assert_eq!(rival.value("SELECT string_agg(n::text, '|' ORDER BY id) FROM t").await, expected);
+    }
+}
+
+/// Whether this prepares depends on the server's version and on the protocol.
+#[tokio::test]
+async fn a_transaction_prepared_without_begin_is_not_taken_for_finished() {
+    let skew = |id: i32| format!("UPDATE t SET n = (SELECT n + 1 FROM t WHERE id = {}) WHERE id = {id}", 3 - id);
+    let db = Database::with(PAIR).await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    let (prepare, rival) = (format!("PREPARE TRANSACTION '{}'", db.database), proxy.connect().await);
+    for messages in [[unsynced(&skew(1)), synced(&prepare)].concat(), vec![query(format!("{}; {prepare}", skew(1)))]] {
+        rival.run("UPDATE t SET n = 0").await;
+        assert_eq!(errors(&proxy.wire().await.exchange(&messages).await), [""; 0]);
+        let _ = rival.attempt(&skew(2)).await;
+        let _ = rival.attempt(&format!("COMMIT PREPARED '{}'", db.database)).await;
+        let end = rival.value("SELECT string_agg(n::text, '|' ORDER BY id) FROM t").await;
+        assert!(end == "1|0" || end == "1|2", "{messages:?} ended with {end}");
     }
 }
 

@@ -9,7 +9,7 @@ const TOTAL: &str = "SELECT sum(balance) FROM account";
 
 /// Leaves `victim` in a transaction that cannot commit.
 async fn doom(proxy: &Proxy, victim: &mut Wire) {
-    let mut winner = Wire::connect(proxy, &[("application_name", "teller")]).await;
+    let mut winner = proxy.wire().await;
     winner
         .query(&format!("BEGIN; {TOTAL}; UPDATE account SET balance = balance - 987654 WHERE owner = 'first-secret'"))
         .await;
@@ -62,7 +62,7 @@ async fn it_names_the_conflict_but_no_values(mode: &str) {
     assert_eq!([error.field(b'S').unwrap(), error.field(b'C').unwrap()], ["ERROR", "40001"]);
     assert!(error.field(b'M').unwrap().starts_with("could not serialize access"), "{error:?}");
     let detail = error.field(b'D').unwrap();
-    for part in ["teller", "sum(balance)", "update account"] {
+    for part in ["this transaction", "public.account", "sum(balance)", "update account"] {
         assert!(detail.to_lowercase().contains(part), "{part} is not in: {detail}");
     }
     let told = [String::from_utf8_lossy(&error.body).into(), proxy.log(), proxy.http("/metrics").await.1].concat();

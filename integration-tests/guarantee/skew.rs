@@ -18,11 +18,18 @@ pub struct Route {
     rounds: Vec<Vec<Message>>,
     startup: Vec<(&'static str, &'static str)>,
     refused: bool,
+    skews_before: u32,
 }
 
 impl Route {
     pub fn new(name: &'static str, rounds: impl Into<Vec<Vec<Message>>>) -> Self {
-        Self { name, rounds: rounds.into(), startup: vec![("options", SNAPSHOT)], refused: false }
+        Self {
+            name,
+            rounds: rounds.into(),
+            startup: vec![("options", SNAPSHOT)],
+            refused: false,
+            skews_before: u32::MAX,
+        }
     }
 
     /// A simple Query for each text, in which `LEAVE` stands for [`LEAVE`].
@@ -38,6 +45,11 @@ impl Route {
     /// The proxy cannot certify this route, and must answer 0A000.
     pub fn refused(self) -> Self {
         Self { refused: true, ..self }
+    }
+
+    /// From this version on, PostgreSQL treats a pipeline as a transaction block, and the route fails without the proxy.
+    pub fn skews_only_before(self, version: u32) -> Self {
+        Self { skews_before: version, ..self }
     }
 
     /// Gives the SQLSTATEs that Bob sees.
@@ -113,8 +125,9 @@ impl Hospital {
 
     /// Shows that each route commits the skew on snapshot isolation.
     pub async fn assert_skewed(&self, routes: &[Route]) {
+        let version = self.db.version().await;
         let mut cases = Cases::default();
-        for route in routes {
+        for route in routes.iter().filter(|route| version < route.skews_before) {
             let check = async {
                 for timing in [Timing::AliceFirst, Timing::BobFirst] {
                     let (on_call, seen) = self.play(&self.db, route, timing).await;

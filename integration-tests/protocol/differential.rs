@@ -47,7 +47,7 @@ pub enum Pace {
 }
 
 pub struct Comparison {
-    db: Database,
+    pub db: Database,
     admin: Client,
     pub proxy: Proxy,
 }

@@ -60,11 +60,16 @@ const OTHER: &[&str] = &[
     "DISCARD ALL",
 ];
 
-struct Generator(StdRng);
+struct Generator {
+    random: StdRng,
+    /// Whether a Query or FunctionCall may follow an Execute with no Sync between. Version 18 then leaves a block open
+    /// that it cannot even roll back, which the proxy does not imitate.
+    mixes_protocols: bool,
+}
 
 impl Generator {
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
-        *choices.choose(&mut self.0).unwrap()
+        *choices.choose(&mut self.random).unwrap()
     }
 
     fn statement(&mut self) -> &'static str {
@@ -94,14 +99,14 @@ impl Generator {
 
     fn execution(&mut self) -> Vec<Message> {
         let mut messages = vec![self.parse(""), self.bind("", "")];
-        messages.extend(self.0.random_bool(0.5).then(|| describe_portal("")));
+        messages.extend(self.random.random_bool(0.5).then(|| describe_portal("")));
         messages.push(execute_at_most("", self.pick(&[0, 0, 0, 1])));
         messages
     }
 
     fn stray(&mut self) -> Vec<Message> {
         let (statement, portal) = (self.pick(&["", "s", "s"]), self.pick(&["", "p"]));
-        match self.0.random_range(0..12) {
+        match self.random.random_range(0..12) {
             0 | 1 => vec![close_statement(statement), self.parse(statement)],
             2 => vec![self.parse(statement), describe_statement(statement)],
             3..=5 => vec![self.bind(portal, statement), execute(portal)],
@@ -109,6 +114,7 @@ impl Generator {
             7 => vec![execute_at_most(portal, 1)],
             8 => vec![close_portal(portal)],
             9 => vec![flush()],
+            _ if !self.mixes_protocols => vec![describe_statement(statement)],
             10 => vec![function_call(177, &["1", "2"])],
             _ => vec![self.query()],
         }
@@ -119,15 +125,16 @@ impl Generator {
         let copy = "COPY part FROM STDIN";
         let data =
             vec![copy_data(format!("{}\t0\n", self.value())), self.pick(&[copy_done, copy_done, || copy_fail("no")])()];
-        match self.0.random_range(0..20) {
+        match self.random.random_range(0..20) {
             0..=6 => vec![vec![self.query()]],
             7 => vec![[vec![query(copy)], data].concat()],
             8 => vec![[synced(copy), data, vec![sync()]].concat()],
             9 | 10 => vec![[self.execution(), vec![flush()]].concat(), [self.execution(), vec![sync()]].concat()],
+            11 => vec![vec![function_call(177, &["1", "2"])]],
             _ => {
-                let count = self.0.random_range(1..=4);
+                let count = self.random.random_range(1..=4);
                 let steps =
-                    (0..count).flat_map(|_| if self.0.random_bool(0.6) { self.execution() } else { self.stray() });
+                    (0..count).flat_map(|_| if self.random.random_bool(0.6) { self.execution() } else { self.stray() });
                 vec![steps.chain([sync()]).collect()]
             }
         }
@@ -153,9 +160,10 @@ async fn shrink(
 
 async fn compare(flags: &[&str], numbers: impl Iterator<Item = u64>) {
     let comparison = Comparison::new(flags).await;
+    let mixes_protocols = comparison.db.version().await < 18;
     let mut cases = Cases::default();
     for number in numbers {
-        let mut generator = Generator(StdRng::seed_from_u64(seed() << 32 | number));
+        let mut generator = Generator { random: StdRng::seed_from_u64(seed() << 32 | number), mixes_protocols };
         let episodes: Vec<Conversation> = (0..20).map(|_| generator.episode()).collect();
         let pace = generator.pick(&[Pace::InStep, Pace::AllAtOnce]);
         let check = async {
