@@ -63,8 +63,7 @@ impl Comparison {
         let (direct, direct_tables) = self.play(&self.db, conversation, pace).await;
         let (proxied, proxied_tables) = self.play(target, conversation, pace).await;
         let (direct, proxied) = (comparable(direct), comparable(proxied));
-        let sent: String =
-            conversation.iter().map(|round| format!("  {:?}\n", &round[..round.len().min(20)])).collect();
+        let sent = describe(conversation);
         let Some(at) = (0..direct.len().max(proxied.len())).find(|&at| direct.get(at) != proxied.get(at)) else {
             let tables =
                 format!("{pace:?}\n{sent}direct tables: {direct_tables:?}\nproxy's tables: {proxied_tables:?}");
@@ -92,11 +91,16 @@ impl Comparison {
             Pace::AllAtOnce => wire.send(&conversation.concat()).await,
         }
         wire.send(&[sync(), query("ROLLBACK"), query("SELECT 'the end'")]).await;
-        wire.receive_until(&mut replies, |reply| reply.summary() == "D the end").await;
+        let open = wire.receive_until(&mut replies, |reply| reply.summary() == "D the end").await;
+        assert!(open, "port {} hung up on\n{}after {}", target.port, describe(conversation), transcript(&replies));
         let mut tables = self.admin.rows(&for_each_table("TABLE")).await;
         tables.sort();
         (replies, tables)
     }
+}
+
+fn describe(conversation: &Conversation) -> String {
+    conversation.iter().map(|round| format!("  {:?}\n", &round[..round.len().min(20)])).collect()
 }
 
 /// Removes what differs between two runs on the same server, and the differences that `docs/testing.md` lists.

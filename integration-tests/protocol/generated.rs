@@ -111,6 +111,8 @@ impl Generator {
             2 => vec![self.parse(statement), describe_statement(statement)],
             3..=5 => vec![self.bind(portal, statement), execute(portal)],
             6 => vec![self.bind(portal, statement), describe_portal(portal)],
+            // The unnamed portal is always bound first: executing one that a failed Query left behind crashes 15.18.
+            7 if portal.is_empty() => vec![self.bind("", statement), execute_at_most("", 1), execute("")],
             7 => vec![execute_at_most(portal, 1)],
             8 => vec![close_portal(portal)],
             9 => vec![flush()],
