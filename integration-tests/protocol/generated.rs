@@ -89,7 +89,9 @@ impl Generator {
     /// Every statement declares one parameter, so that any Bind fits any statement.
     fn parse(&mut self, name: &str) -> Message {
         const INT4: u32 = 23;
-        parse_typed(name, self.statement(), &[INT4])
+        // EXECUTE of a savepoint command can make the server hang up, and EXECUTE of itself never ends.
+        let safe_to_execute = |sql: &&str| name.is_empty() || !(sql.ends_with(" a") || sql.starts_with("EXECUTE"));
+        parse_typed(name, std::iter::repeat_with(|| self.statement()).find(safe_to_execute).unwrap(), &[INT4])
     }
 
     fn bind(&mut self, portal: &str, statement: &str) -> Message {

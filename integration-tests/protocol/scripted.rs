@@ -184,6 +184,35 @@ fn extended() -> Vec<(&'static str, Conversation)> {
             vec![begin(), prepare("c", "COMMIT"), synced("SELECT 1/0"), synced(RAISE), run("c", &[])],
         ),
         (
+            "a skipped COMMIT whose portal exists",
+            vec![
+                begin(),
+                synced(RAISE),
+                vec![parse("c", "COMMIT"), bind("p", "c", &[]), sync()],
+                vec![bind("p", "c", &[]), execute("p"), sync()],
+            ],
+        ),
+        ("a finished write executed again", vec![[unsynced("DELETE FROM part"), vec![execute(""), sync()]].concat()]),
+        (
+            "a finished write fetched",
+            vec![vec![parse("", "DELETE FROM part"), bind("p", "", &[]), execute("p"), flush()], synced("FETCH p")],
+        ),
+        (
+            "a write described in a failed transaction",
+            vec![
+                prepare("d", "DELETE FROM part"),
+                begin(),
+                synced("SELECT 1/0"),
+                vec![describe_statement("d"), sync()],
+            ],
+        ),
+        ("SAVEPOINT behind a CALL", vec![[unsynced("CALL double_up(1)"), synced("SAVEPOINT a")].concat()]),
+        ("COMMIT AND CHAIN behind a CALL", vec![[unsynced("CALL double_up(1)"), synced("COMMIT AND CHAIN")].concat()]),
+        (
+            "a syntax error in a Query behind an Execute",
+            vec![[unsynced(RAISE), vec![query("COMMIT; SELEC"), sync()]].concat()],
+        ),
+        (
             "SHOW",
             vec![
                 prepare("s", "SHOW transaction_isolation"),

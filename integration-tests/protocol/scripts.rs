@@ -107,6 +107,7 @@ pub const SCRIPTS: &[(&str, &str)] = &[
          SELECT 1; INSERT INTO ticket (code) VALUES (1), (1); SELECT 2 | \
          BEGIN; INSERT INTO part VALUES (99); COMMIT AND CHAIN; SELECT 1",
     ),
+    ("a setting in a query whose commit fails", "INSERT INTO part VALUES (99); SET application_name = 'lost'"),
     (
         "statements that commit themselves",
         "VACUUM item | ANALYZE item | CREATE SCHEMA scratch CREATE TABLE t (n int) | \
