@@ -159,6 +159,8 @@ fn passwords_in_the_users_file_stay_text() {
 fn yaml_is_bounded_in_depth_and_expansion() {
     let refusal = |text: &str| yaml::parse(text).err().unwrap().message;
     assert!(refusal(&"- ".repeat(100_000)).contains("nested deeper"));
+    let chain = (1..60).map(|n| format!("a{n}: &a{n} [*a{}]\n", n - 1)).collect::<String>();
+    assert!(refusal(&format!("a0: &a0 x\n{chain}")).contains("nested deeper"));
     let doubling = (1..60).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1)).collect::<String>();
     assert!(refusal(&format!("a0: &a0 x\n{doubling}")).contains("expands beyond"));
 }

@@ -75,6 +75,15 @@ enum Content {
 }
 
 impl Node {
+    fn height(&self) -> usize {
+        let below = match &self.content {
+            Content::List(items) => items.iter().map(Self::height).max(),
+            Content::Map(entries) => entries.iter().map(|(key, value)| key.height().max(value.height())).max(),
+            _ => None,
+        };
+        below.map_or(0, |height| height + 1)
+    }
+
     pub fn is_null(&self) -> bool {
         matches!(self.content, Content::Null)
     }
@@ -217,8 +226,9 @@ impl<'a> Builder<'a> {
     /// The next node, or `None` at the end of the list or mapping around it.
     fn node(&mut self, depth: usize) -> Result<Option<Node>, Problem> {
         let (event, at) = self.next()?;
+        let too_deep = || at.problem(format!("nested deeper than the limit of {} levels", Self::MAX_DEPTH));
         if depth > Self::MAX_DEPTH {
-            return Err(at.problem(format!("nested deeper than the limit of {} levels", Self::MAX_DEPTH)));
+            return Err(too_deep());
         }
         let weight_before = self.weight;
         self.weight += 1;
@@ -241,6 +251,9 @@ impl<'a> Builder<'a> {
             }
             Event::Alias(anchor) => {
                 let (node, weight) = self.anchors.get(&anchor).ok_or_else(|| at.problem("this alias holds itself"))?;
+                if depth + node.height() > Self::MAX_DEPTH {
+                    return Err(too_deep());
+                }
                 self.weight += weight;
                 (node.content.clone(), 0)
             }

@@ -5,7 +5,8 @@ use std::fmt;
 
 use super::route::{self, Fit, Hop};
 use super::rules::{Function, Rules, Step};
-use crate::catalog::{Catalog, Comparison, Relation, RelationKind};
+use crate::catalog::{Body, Catalog, Comparison, Relation, RelationKind, Routine};
+use crate::config::text::advice;
 use crate::config::yaml::{Position, Problem};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -133,7 +134,12 @@ fn unknown_names(function: &Function, catalog: &Catalog) -> Vec<Problem> {
 
     let (name, schema) = (function.name.name.folded(), function.name.schema.as_ref().map(|schema| schema.folded()));
     if !catalog.routines_named(&name).any(|routine| schema.as_ref().is_none_or(|schema| routine.schema == *schema)) {
-        problems.push(function.name.at().problem(format!("there is no routine `{}`", function.name)));
+        let spelled = |each: &Routine| {
+            if schema.is_some() { format!("{}.{}", each.schema, each.name) } else { each.name.clone() }
+        };
+        let known: BTreeSet<_> = catalog.routines().filter(|each| each.body != Body::BuiltIn).map(spelled).collect();
+        let advice = advice(&function.name.to_string(), known.iter().map(String::as_str));
+        problems.push(function.name.at().problem(format!("there is no routine `{}`; {advice}", function.name)));
     }
     problems
 }

@@ -1,9 +1,12 @@
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::keys::{Keys, Restriction};
 use super::*;
 use crate::catalog::{Column, Comparison, Relation, RelationKind, Type};
-use crate::footprint::{ColumnId, ColumnSet, Extent, Origin, RowPattern, RowSet, Value, ValueSet, Write};
+use crate::footprint::{ColumnId, ColumnSet, Extent, Interval, Origin, RowPattern, RowSet, Value, ValueSet, Write};
 
 const SPOUSES: &str = include_str!("../../rules/write-skew.yaml");
 const PAPER: &str = "CREATE DAEMON Accounts_d\nON Accounts (Balance)\nKEY (Customer) REFERENCES People (Id)\n\
@@ -182,13 +185,64 @@ fn the_json_schema_lists_the_keys_that_are_read() {
     }
 }
 
+fn key_sets() -> impl Strategy<Value = ValueSet> {
+    let value = || prop_oneof![1 => Just(Value::Null), 6 => (0..6i64).prop_map(Value::Int)];
+    let bound = || prop_oneof![Just(Unbounded), value().prop_map(Included), value().prop_map(Excluded)];
+    let range = (bound(), bound()).prop_map(|(low, high)| Interval { low, high });
+    prop::collection::vec(prop_oneof![3 => value().prop_map(Interval::point), 1 => range], 1..3)
+        .prop_map(ValueSet::from_intervals)
+}
+
+fn admits(restriction: Option<Restriction>, value: i64) -> bool {
+    let number = |bound: &Option<String>, otherwise| bound.as_ref().map_or(otherwise, |text| text.parse().unwrap());
+    match restriction {
+        None => true,
+        Some(Restriction::Among(values)) => values.contains(&value.to_string()),
+        Some(Restriction::Within(ranges)) => {
+            ranges.iter().any(|(low, high)| (number(low, i64::MIN)..=number(high, i64::MAX)).contains(&value))
+        }
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, cases: 2000, ..Default::default() })]
+    // PROPTEST_CASES asks for a longer run.
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        cases: ProptestConfig::default().cases.max(2000),
+        ..Default::default()
+    })]
+
+    #[test]
+    fn every_key_of_the_written_rows_is_followed(
+        patterns in prop::collection::vec(prop::collection::vec((0..3u16, key_sets()), 1..4), 1..4),
+    ) {
+        let pattern = |columns: Vec<(u16, ValueSet)>| {
+            let mut pattern = RowPattern::any();
+            columns.into_iter().for_each(|(column, values)| pattern.set(ColumnId(column), values));
+            pattern
+        };
+        let rows = RowSet::from_iter(patterns.into_iter().map(pattern));
+        let composite = "daemons: { name: d, table: accounts, path: { key: [id, balance], references: people, columns: [id, age], write: true } }";
+        let hop = compile(composite, bank()).routes.remove(0).hops.remove(0);
+        let mut keys = Keys::default();
+        keys.add(&rows, &hop, false);
+        let loose = keys::hull(&keys.loose);
+        for key in (-1..7).flat_map(|a| (-1..7).map(move |b| [a, b])) {
+            let row = RowPattern::image((0..).map(ColumnId).zip(key.map(Value::Int))).into();
+            let loosely = |hull: &RowPattern| hop.links.iter().zip(key).all(|(link, value)| {
+                admits(hull.get(link.key.id).and_then(|set| Restriction::of(set, &link.key)), value)
+            });
+            let exactly = keys.exact.contains(key.map(|value| value.to_string()).as_slice());
+            prop_assert!(exactly || loose.as_ref().is_some_and(loosely) || !rows.intersects(&row));
+            prop_assert!(!exactly || rows.intersects(&row));
+        }
+    }
 
     #[test]
     fn no_damage_to_a_file_panics(
         original in prop::sample::select(vec![SPOUSES, PAPER]),
-        edits in prop::collection::vec((any::<prop::sample::Index>(), 0..6usize, "[\\[\\]{}:,.\"'&*!|>#é \n\t(a-]{0,3}"), 1..4),
+        edits in prop::collection::vec((any::<prop::sample::Index>(), 0..6usize, "[\\[\\]{}:,.\"'&*!|>#%?é \n\t(a-]{0,3}"), 1..4),
     ) {
         let mut text: Vec<char> = original.chars().collect();
         for (at, removed, inserted) in edits {

@@ -9,6 +9,7 @@ use crate::daemon::{Daemons, Rules};
 pub(super) struct Fits {
     /// The daemons of the rule file.
     declared: BTreeSet<String>,
+    /// A fit outlasts its database's last client, so a rarely used database neither logs again nor seems unguarded.
     databases: BTreeMap<String, Fit>,
 }
 
@@ -44,8 +45,9 @@ impl Fits {
         }
     }
 
-    pub fn forget(&mut self, database: &str) {
-        self.databases.remove(database);
+    /// Its faults no longer bar anything, and the database may be about to be dropped.
+    pub fn close(&mut self, database: &str) {
+        self.databases.get_mut(database).into_iter().for_each(|fit| fit.faults.clear());
     }
 
     /// Daemons that guard a table in no database, as after a slip in the table's name.

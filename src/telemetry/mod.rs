@@ -162,7 +162,7 @@ impl Telemetry {
 
     /// The proxy no longer keeps a database's catalog.
     pub fn database_closed(&self, database: &str) {
-        self.fits.lock().forget(database);
+        self.fits.lock().close(database);
     }
 
     pub fn connection(&self) -> OpenConnection {
