@@ -53,7 +53,12 @@ async fn a_transaction_writes_each_row_once() {
 async fn a_suppressed_identity_write_is_an_error() {
     let (db, rules) = example("phantom").await;
     let direct = db.connect().await;
-    direct.run("CREATE TRIGGER z BEFORE UPDATE ON employees FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()").await;
+    direct
+        .run(
+            "CREATE TRIGGER z BEFORE UPDATE ON employees
+        FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()",
+        )
+        .await;
     let error = rules.proxy(&db).await.connect().await.fails(NEW_TASK, "0A000").await;
     assert!(error.message().contains("could write only 0"), "{error}");
     rules.install_triggers(&db).await;

@@ -15,7 +15,8 @@ const SCHEMA: &str = "
     CREATE TABLE early_stays PARTITION OF stays FOR VALUES FROM (0) TO (100);
     CREATE TABLE late_stays PARTITION OF stays DEFAULT;
     CREATE VIEW short_stays AS SELECT id AS stay, nights FROM stays WHERE nights < 9;
-    CREATE FUNCTION extend(stay int) RETURNS void LANGUAGE sql AS 'UPDATE stays SET nights = nights + 1 WHERE id = stay';
+    CREATE FUNCTION extend(stay int) RETURNS void LANGUAGE sql
+        AS 'UPDATE stays SET nights = nights + 1 WHERE id = stay';
     CREATE FUNCTION run(sql text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE sql; END';
     INSERT INTO rooms VALUES (1, 'a', 1), (2, 'a', 2), (3, 'é\"\\,', 1), (4, 'é\"\\,', 2), (5, 'c', 1), (6, 'a', NULL)";
 const RESET: &str = "
@@ -109,8 +110,10 @@ async fn triggers_reach_the_rows() {
 #[tokio::test]
 async fn a_path_holds_when_the_transaction_cuts_it() {
     const CASCADE: &str = "ALTER TABLE accounts DROP CONSTRAINT accounts_customer_fkey,
-        ADD FOREIGN KEY (customer) REFERENCES people ON DELETE CASCADE; ALTER TABLE people DROP CONSTRAINT people_spouse_fkey";
-    const RESTORE: &str = "DELETE FROM people WHERE id = 1; INSERT INTO people VALUES (1, 'Sheldon', 2); INSERT INTO accounts VALUES (1, 50, 1)";
+        ADD FOREIGN KEY (customer) REFERENCES people ON DELETE CASCADE;
+        ALTER TABLE people DROP CONSTRAINT people_spouse_fkey";
+    const RESTORE: &str = "DELETE FROM people WHERE id = 1; INSERT INTO people VALUES (1, 'Sheldon', 2);
+        INSERT INTO accounts VALUES (1, 50, 1)";
     let (db, rules) = example("write-skew").await;
     let direct = db.connect().await;
     direct.run(CASCADE).await;

@@ -1,6 +1,7 @@
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use proptest::prelude::*;
+use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::keys::{Keys, Restriction};
@@ -223,7 +224,8 @@ proptest! {
             pattern
         };
         let rows = RowSet::from_iter(patterns.into_iter().map(pattern));
-        let composite = "daemons: { name: d, table: accounts, path: { key: [id, balance], references: people, columns: [id, age], write: true } }";
+        let composite = "daemons: { name: d, table: accounts, path: {
+            key: [id, balance], references: people, columns: [id, age], write: true } }";
         let hop = compile(composite, bank()).routes.remove(0).hops.remove(0);
         let mut keys = Keys::default();
         keys.add(&rows, &hop, false);
@@ -242,7 +244,7 @@ proptest! {
     #[test]
     fn no_damage_to_a_file_panics(
         original in prop::sample::select(vec![SPOUSES, PAPER]),
-        edits in prop::collection::vec((any::<prop::sample::Index>(), 0..6usize, "[\\[\\]{}:,.\"'&*!|>#%?é \n\t(a-]{0,3}"), 1..4),
+        edits in prop::collection::vec((any::<Index>(), 0..6usize, "[\\[\\]{}:,.\"'&*!|>#%?é \n\t(a-]{0,3}"), 1..4),
     ) {
         let mut text: Vec<char> = original.chars().collect();
         for (at, removed, inserted) in edits {
@@ -254,7 +256,8 @@ proptest! {
         if let Ok(rules) = imported.or_else(|_| Rules::parse(&text)) {
             check(&rules, &bank(), "bank");
             triggers(&rules, None, Script::Create).unwrap();
-            let _ = Daemons::compile(&rules, bank(), "bank").raise(&[Write::whole(Extent::Everything, Origin::new(""))]);
+            let anything = Write::whole(Extent::Everything, Origin::new(""));
+            let _ = Daemons::compile(&rules, bank(), "bank").raise(&[anything]);
         }
     }
 }

@@ -16,7 +16,8 @@ use crate::catalog::RelationId;
 /// partition counts as its root, which is known even if the partition is newer than the catalog.
 pub(super) const PROBE: &str = "\
 SELECT pg_catalog.array_to_string(ARRAY(SELECT \
-CASE WHEN pg_catalog.pg_table_is_visible(relation) IS NULL THEN 'd' WHEN mode = 'RowExclusiveLock' THEN 'w' ELSE 'a' END \
+CASE WHEN pg_catalog.pg_table_is_visible(relation) IS NULL THEN 'd' \
+WHEN mode = 'RowExclusiveLock' THEN 'w' ELSE 'a' END \
 || coalesce(pg_catalog.pg_partition_root(relation)::pg_catalog.oid, relation)::pg_catalog.text \
 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() AND relation IS NOT NULL \
 AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock')), ' ')";

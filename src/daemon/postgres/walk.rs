@@ -92,7 +92,8 @@ impl<'a> Walk<'a> {
         };
         self.steps.push(format!("_locked AS (SELECT FROM {rows} FOR NO KEY UPDATE OF t {wait})"));
         self.steps.push(format!(
-            "_written AS (UPDATE {target} t SET {column} = t.{column} WHERE {condition}\n    AND {locked} {gate} RETURNING 1)"
+            "_written AS (UPDATE {target} t SET {column} = t.{column} WHERE {condition}\n    \
+             AND {locked} {gate} RETURNING 1)"
         ));
         Some(format!("WITH {}\nSELECT {counts}", self.steps.join(",\n  ")))
     }
