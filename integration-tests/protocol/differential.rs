@@ -106,13 +106,13 @@ fn describe(conversation: &Conversation) -> String {
 /// Removes what differs between two runs on the same server, and the differences that `docs/testing.md` lists.
 /// Nothing else may differ.
 fn comparable(replies: Vec<Message>) -> Vec<Message> {
-    replies.into_iter().map(without_identifiers).map(without_source_of_stray_control).collect()
+    replies.into_iter().map(without_identifiers).map(without_source_of_imitations).collect()
 }
 
-/// The proxy raises "there is no transaction in progress" itself where it has opened one, and cannot name the line of
-/// PostgreSQL's source that would have.
-fn without_source_of_stray_control(mut reply: Message) -> Message {
-    if b"EN".contains(&reply.tag) && reply.field(b'C').is_some_and(|code| code == "25P01") {
+/// The proxy itself raises "there is no transaction in progress" where it has opened one, and "portal cannot be run"
+/// where it has added RETURNING. It cannot name the line of PostgreSQL's source that would have.
+fn without_source_of_imitations(mut reply: Message) -> Message {
+    if b"EN".contains(&reply.tag) && reply.field(b'C').is_some_and(|code| code == "25P01" || code == "55000") {
         let fields = reply.body.split_inclusive(|&byte| byte == 0).filter(|field| !b"FLR".contains(&field[0]));
         reply.body = fields.flatten().copied().collect();
     }

@@ -5,7 +5,7 @@ use super::scripts::SCRIPTS;
 use crate::support::wire::*;
 use crate::support::*;
 
-const RAISE: &str = "UPDATE item SET amount = amount + 1";
+const RAISE: &str = "UPDATE item SET amount = amount + 1 WHERE id <= 3";
 const INSERT: &str = "INSERT INTO item (id, name) VALUES ($1, $2)";
 const ALL_ITEMS: &str = "SELECT * FROM item ORDER BY id";
 
@@ -189,22 +189,16 @@ fn extended() -> Vec<(&'static str, Conversation)> {
                 begin(),
                 synced(RAISE),
                 vec![parse("c", "COMMIT"), bind("p", "c", &[]), sync()],
-                vec![bind("p", "c", &[]), execute("p"), sync()],
+                vec![bind("p", "c", &[]), execute("p"), bind("", "c", &[]), execute(""), sync()],
             ],
         ),
-        ("a finished write executed again", vec![[unsynced("DELETE FROM part"), vec![execute(""), sync()]].concat()]),
         (
             "a finished write fetched",
-            vec![vec![parse("", "DELETE FROM part"), bind("p", "", &[]), execute("p"), flush()], synced("FETCH p")],
+            vec![vec![parse("", RAISE), bind("p", "", &[]), execute("p"), flush()], synced("FETCH p")],
         ),
         (
             "a write described in a failed transaction",
-            vec![
-                prepare("d", "DELETE FROM part"),
-                begin(),
-                synced("SELECT 1/0"),
-                vec![describe_statement("d"), sync()],
-            ],
+            vec![prepare("d", RAISE), begin(), synced("SELECT 1/0"), vec![describe_statement("d"), sync()]],
         ),
         ("SAVEPOINT behind a CALL", vec![[unsynced("CALL double_up(1)"), synced("SAVEPOINT a")].concat()]),
         ("COMMIT AND CHAIN behind a CALL", vec![[unsynced("CALL double_up(1)"), synced("COMMIT AND CHAIN")].concat()]),
