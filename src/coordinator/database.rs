@@ -220,6 +220,11 @@ impl Database {
 
     /// Widens a transaction's footprint if DDL has overtaken one of its plans since `first`. Gives the version in force.
     pub async fn recheck(&self, transaction: &mut Transaction, first: &Arc<Version>) -> Arc<Version> {
+        // Rules are in force from the moment that they are accepted, which is before the keeper has compiled them.
+        let reloadable = transaction.effects.writes && self.services.config.rules.is_some();
+        if reloadable && !Arc::ptr_eq(&self.services.rules.borrow().value, &self.schema.latest().rules) {
+            Box::pin(self.schema.checked()).await;
+        }
         if self.schema.is_current(first) {
             return first.clone();
         }

@@ -105,10 +105,11 @@ impl<W: Watch> Keeper<W> {
                     continue;
                 }
                 Ok(()) = rules.changed() => {
-                    self.publish(self.database.schema.latest().catalog.clone());
+                    self.follow_rules();
                     continue;
                 }
             }
+            self.database.schema.latest().trim();
             let wanted =
                 timeout(patience * 2, self.patrol()).await.map_err(|_| anyhow::anyhow!("the backend is silent"))??;
             if !self.database.is_unused() {
@@ -131,7 +132,7 @@ impl<W: Watch> Keeper<W> {
         let requested = schema.requested();
         self.checked = Instant::now();
         match self.load_if_changed().await {
-            Ok(None) => {}
+            Ok(None) => self.follow_rules(),
             Ok(Some(catalog)) => self.publish(Some(Arc::new(catalog))),
             Err(error) => {
                 if self.fingerprint.take().is_some()
@@ -159,6 +160,13 @@ impl<W: Watch> Keeper<W> {
         let catalog = self.watch.load().await?;
         self.fingerprint = (!catalog.partial).then_some(fingerprint);
         Ok(Some(catalog))
+    }
+
+    fn follow_rules(&self) {
+        let version = self.database.schema.latest();
+        if !Arc::ptr_eq(&version.rules, &self.database.services.rules.borrow().value) {
+            self.publish(version.catalog.clone());
+        }
     }
 
     fn publish(&self, catalog: Option<Arc<Catalog>>) {

@@ -71,6 +71,13 @@ impl Version {
         self.analyzers.entry(environment.cloned()).or_insert_with(|| Arc::new(build())).clone()
     }
 
+    /// Forgets the plans of all environments if together they have grown too large.
+    pub(super) fn trim(&self) {
+        if self.analyzers.iter().map(|analyzer| analyzer.bytes()).sum::<usize>() > 4 * Analyzer::MAX_BYTES {
+            self.analyzers.clear();
+        }
+    }
+
     /// Whether any write could raise a daemon. Without a catalog, any rule could.
     pub fn has_daemons(&self) -> bool {
         self.daemons.as_ref().map_or(self.rules.daemon_names().next().is_some(), |daemons| !daemons.is_empty())

@@ -38,12 +38,16 @@ pub struct Prepared {
 impl Prepared {
     /// Stands for a name that we do not know. Dynamic SQL may have prepared it, and then it is a query or a write.
     pub fn unknown() -> Arc<Self> {
-        let (text, lexing) = (Bytes::from_static(b"EXECUTE unknown"), Lexing::default());
-        let source = Arc::new(Source::new(&text, lexing));
+        let (text, lexing, source) = (Bytes::new(), Lexing::default(), Self::unknown_source());
         let statement =
             Statement { span: 0..text.len(), command: Command::Data(Data::Other), level_clauses: Vec::new() };
         let (prepare, types) = (Some(source.clone()), OnceLock::new());
         Arc::new(Self { text, lexing, statement, source: Some(source), prepare, declared_types: Vec::new(), types })
+    }
+
+    /// A statement that the analysis takes to touch everything.
+    pub fn unknown_source() -> Arc<Source> {
+        Arc::new(Source::new(b"EXECUTE unknown", Lexing::default()))
     }
 
     pub fn types(&self) -> &[u32] {
@@ -71,7 +75,7 @@ impl Entry {
     pub fn source(&self) -> Option<Arc<Source>> {
         let mut source = self.prepared.source.clone()?;
         if self.outlived_settings {
-            Arc::make_mut(&mut source); //OUTLIVE
+            Arc::make_mut(&mut source).outlive_settings();
         }
         Some(source)
     }

@@ -140,10 +140,12 @@ impl Session {
                 let mut run = Run::new(entry.prepared.statement.command.clone());
                 match (&run.command, entry.source()) {
                     (Command::Data(_), Some(body)) => {
-                        let planned = self.plan(body).await;
+                        // An argument that is no constant may call anything, so then the EXECUTE as a whole is unknown.
+                        let plain = direct && source.is_some_and(Source::has_plain_arguments);
+                        let planned = self.plan(if plain { body } else { Prepared::unknown_source() }).await;
                         let prepare = entry.prepared.prepare.as_deref();
                         // Types that the protocol declared are not in any text, so the arguments cannot be read.
-                        let readable = direct && (prepare.is_some() || entry.prepared.declared_types.is_empty());
+                        let readable = plain && (prepare.is_some() || entry.prepared.declared_types.is_empty());
                         let execute = source.filter(|_| readable);
                         let arguments =
                             execute.map_or(Arguments::Unknown, |execute| Arguments::Execute { execute, prepare });
