@@ -126,6 +126,7 @@ impl Backend for Postgres {
                  SET default_transaction_isolation = 'read committed'",
             )
             .await?;
+        check_version(&client).await?;
         if let Some(tenure) = tenure
             && !self.take_fence(&client, tenure).await?
         {
@@ -136,6 +137,16 @@ impl Backend for Postgres {
         }
         Ok(Some(Connection { patrol: client.prepare(PATROL).await?, client, fenced: tenure.is_some() }))
     }
+}
+
+/// Before these releases, a VACUUM in a pipeline committed the writes ahead of it, which we could not certify.
+async fn check_version(client: &Client) -> anyhow::Result<()> {
+    let version: i32 =
+        client.query_one("SELECT pg_catalog.current_setting('server_version_num')::int", &[]).await?.try_get(0)?;
+    let (major, minor) = (version / 10_000, version % 10_000);
+    let supported = matches!((major, minor), (13, 10..) | (14, 7..) | (15, 2..) | (16.., _));
+    anyhow::ensure!(supported, "PostgreSQL {major}.{minor} is too old; upgrade to 13.10, 14.7, 15.2 or anything later");
+    Ok(())
 }
 
 pub struct Connection {

@@ -11,9 +11,10 @@ use super::statement::Run;
 use super::transaction::Tracking;
 use super::{Flow, Session};
 use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
-use crate::postgres::wire::{Fields, Frame};
+use crate::postgres::wire::{Fields, Frame, code};
 use crate::sql::analysis::{Returning, Source};
 use crate::sql::control::{Command, Data, Statement, split};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// No portal has this name, so executing it fails the transaction as a refused statement must.
 const REFUSED: &[u8] = b"unskew refuses this statement";
@@ -158,7 +159,8 @@ impl Session {
         };
         let commits = planned.as_ref().is_some_and(|planned| planned.plan.effects.commits)
             || command == Command::Data(Data::Stepwise);
-        let mut portal = Portal { entry, bind: frame.clone(), planned, imaged: false, alone: false };
+        let mut portal =
+            Portal { entry, bind: frame.clone(), planned, imaged: false, alone: false, executed: false.into() };
         if commits && self.link.is_autocommit() && self.open.started.is_none() {
             let run = self.portal_run(&portal);
             portal.alone = Box::pin(self.go_alone(run)).await?;
@@ -233,14 +235,16 @@ impl Session {
         if self.open.tracking == Tracking::Alone && !alone && matches!(run.command, Command::Data(_)) {
             run.command = Command::Unsupported("execute a routine that commits right after binding it");
         }
-        // In autocommit, these could commit what we have not certified. In a block they cannot.
+        // In autocommit, a routine could commit what we have not certified. In a block it cannot.
         let routine = matches!(run.command, Command::Data(Data::Routine | Data::Stepwise)) && !alone;
-        if (routine || run.command.commits_itself() && self.open.must_hold()) && self.link.is_autocommit() {
+        if routine && self.link.is_autocommit() {
             self.wrap();
         }
         run.confined = self.link.wrapped;
-        if self.link.wrapped && run.command.ends_transaction() {
-            self.outbox.push(Self::no_transaction_warning().frame().as_bytes());
+        // With our RETURNING, a finished write could be executed again to no effect. Without, that is an error.
+        if run.hidden.sole && portal.as_ref().is_some_and(|portal| portal.executed.swap(true, Relaxed)) {
+            let message = format!("portal \"{}\" cannot be run", String::from_utf8_lossy(name));
+            run.refusal = Some(Fields::error(code::NOT_IN_PREREQUISITE_STATE, message));
         }
         self.anticipate(&mut run);
 
@@ -289,9 +293,5 @@ impl Session {
             self.send_flush();
             self.link.expect_own(Step::Release);
         }
-    }
-
-    pub(super) fn no_transaction_warning() -> Fields {
-        Fields::warning(crate::postgres::wire::code::NO_ACTIVE_TRANSACTION, "there is no transaction in progress")
     }
 }

@@ -79,6 +79,8 @@ struct Batch {
     complete: bool,
     /// That message is a Query.
     simple: bool,
+    /// The Query holds several statements.
+    several: bool,
 }
 
 /// What cuts the handling of a request short.
@@ -224,6 +226,11 @@ impl Session {
             self.database.leave_in_doubt(InDoubt { ticket, since, session, prepared, changes_schema, schema_change });
         }
         if let Some(error) = last_words {
+            // An autocommit statement's result must not suggest that it committed.
+            if self.link.is_autocommit() || self.link.wrapped {
+                self.outbox.withdraw(outbox::Withdraw::Result);
+            }
+            self.outbox.release(&mut self.client.output);
             tracing::debug!(error = ?error.message(), "closing a session");
             self.client.output.extend_from_slice(error.frame().as_bytes());
         }

@@ -1,6 +1,7 @@
 //! The session's prepared statements and portals, as the backend has them.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -90,6 +91,7 @@ pub struct Portal {
     pub imaged: bool,
     /// It holds a routine that was certified to run alone.
     pub alone: bool,
+    pub executed: AtomicBool,
 }
 
 enum Change<T> {

@@ -8,6 +8,7 @@ use std::task::Poll;
 use super::link::{Block, Link, Step};
 use super::{Flow, Interrupt, Session};
 use crate::coordinator::Signal;
+use crate::postgres::wire::backend::tag;
 use crate::postgres::wire::frontend::Request;
 use crate::postgres::wire::{Frame, code};
 
@@ -109,9 +110,11 @@ impl Session {
             if self.outbox.transcript.has_diverged() {
                 return Err(Interrupt::Diverged);
             }
-            match Frame::take(&mut self.backend.input, MAX_REPLY_BYTES)? {
-                Some(frame) => self.on_reply(frame)?,
-                None => return Ok(()),
+            let Some(frame) = Frame::take(&mut self.backend.input, MAX_REPLY_BYTES)? else { return Ok(()) };
+            self.on_reply(&frame)?;
+            // Whatever follows the end of a batch must reach the client after it.
+            if frame.tag() == tag::READY && self.link.expected.is_empty() {
+                return Ok(());
             }
         }
     }

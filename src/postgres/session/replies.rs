@@ -17,20 +17,20 @@ const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
 
 impl Session {
-    pub(super) fn on_reply(&mut self, frame: Frame) -> Flow {
+    pub(super) fn on_reply(&mut self, frame: &Frame) -> Flow {
         match frame.tag() {
             tag::PARAMETER_STATUS | tag::NOTIFICATION => {
                 if frame.tag() == tag::PARAMETER_STATUS {
-                    self.context.note_parameter(&frame)?;
+                    self.context.note_parameter(frame)?;
                 }
                 self.outbox.push_aside(frame.as_bytes(), &mut self.client.output);
                 Ok(())
             }
-            tag::NOTICE => self.on_notice(&frame),
-            tag::ERROR => self.on_error(&frame),
-            tag::READY => self.on_ready(&frame),
+            tag::NOTICE => self.on_notice(frame),
+            tag::ERROR => self.on_error(frame),
+            tag::READY => self.on_ready(frame),
             _ => match self.link.expected.pop_front() {
-                Some(expected) => self.on_expected(expected, &frame),
+                Some(expected) => self.on_expected(expected, frame),
                 None => Err(Malformed::Unexpected(frame.tag()).into()),
             },
         }
@@ -139,6 +139,10 @@ impl Session {
     fn on_result_end(&mut self, run: Run, frame: &Frame, public: bool) -> Flow {
         if matches!(run.command, Command::Data(_)) {
             self.open.snapshot_taken();
+        }
+        if public && run.ends_our_block {
+            let warning = Fields::warning(code::NO_ACTIVE_TRANSACTION, "there is no transaction in progress");
+            self.outbox.push(warning.frame().as_bytes());
         }
         if public {
             let reset = matches!(run.command, Command::SetTransaction { reset: true, .. })

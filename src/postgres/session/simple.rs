@@ -57,7 +57,7 @@ impl Session {
                 level_clauses: Vec::new(),
             });
         }
-        self.batch.simple = true;
+        (self.batch.simple, self.batch.several) = (true, statements.len() > 1);
         self.names.drop_unnamed(self.outbox.transcript.is_replayable());
         let query = Query { text: &text, masked: &masked, statements: &statements };
         let mut next = 0;
@@ -94,10 +94,6 @@ impl Session {
                 self.refresh_for_statement().await?;
                 self.await_safe_snapshot().await?;
             }
-            // The client did not open this block, so it cannot chain it. Left alone, the backend says so.
-            Command::Commit { chain: true } | Command::Rollback { chain: true } if self.link.wrapped => {
-                Box::pin(self.roll_back()).await?
-            }
             command if command.commits() => drop(self.clear_explicit_commit().await?),
             // A probe would take the snapshot before a LOCK or a SET TRANSACTION that has to precede it.
             _ if statements.len() > 1 => Box::pin(self.refresh(false)).await?,
@@ -105,9 +101,6 @@ impl Session {
         }
         if self.batch.failed {
             return Ok(piece.end);
-        }
-        if self.link.wrapped && opener.ends_transaction() {
-            self.outbox.push(Self::no_transaction_warning().frame().as_bytes());
         }
 
         let autocommit = self.link.is_autocommit();
@@ -210,14 +203,12 @@ impl Session {
         // Each of these opens a block, ends the transaction, or fails outside a block. So the piece cannot autocommit.
         let decides = |command: &Command| {
             command.ends_transaction()
-                || matches!(
-                    command,
-                    Command::Begin(_) | Command::Savepoint(_) | Command::Release(_) | Command::RollbackTo(_)
-                )
+                || matches!(command, Command::Begin(_))
+                || command.needs_block(self.batch.several).is_some()
         };
         let goes_on = piece.end < query.statements.len();
         // The statements of a longer Query run in an implicit block, which one statement alone does not get.
-        let left_alone = runs.len() == 1 && query.statements.len() > 1;
+        let left_alone = runs.len() == 1 && self.batch.several;
         let routine = runs.iter().any(|run| run.command == Command::Data(Data::Routine))
             && self.open.tracking != super::transaction::Tracking::Alone;
         !runs.iter().any(|run| decides(&run.command)) && (goes_on || left_alone || routine || self.open.must_hold())

@@ -31,6 +31,8 @@ pub struct Run {
     pub refusal: Option<Fields>,
     /// It is the client's BEGIN in a block that we opened, so the backend's warning is not the client's business.
     pub adopts_block: bool,
+    /// It ends a block that we opened, so the client is owed the warning that there was none.
+    pub ends_our_block: bool,
     pub may_commit: bool,
     /// But for our block, it could have committed.
     pub confined: bool,
@@ -47,6 +49,7 @@ impl Run {
             imaged: false,
             refusal: None,
             adopts_block: false,
+            ends_our_block: false,
             may_commit: false,
             confined: false,
             exports_snapshot: false,
@@ -196,7 +199,7 @@ impl Session {
         let prepared = &portal.entry.prepared;
         let mut run = Run::new(prepared.statement.command.clone());
         (run.hidden, run.imaged) = (portal.entry.hidden, portal.imaged);
-        if let (Some(planned), Ok(bind)) = (&portal.planned, Bind::parse(&portal.bind)) {
+        if let (Some(planned), Ok(bind)) = (&portal.planned, Bind::read(&mut portal.bind.reader())) {
             let parameter = |(at, bytes): (usize, &_)| Parameter {
                 type_id: prepared.types().get(at).copied().unwrap_or(0),
                 binary: bind.is_binary(at),
@@ -242,10 +245,11 @@ impl Session {
 
     /// Moves the session's state past a run that is about to be sent, as if it will succeed, or refuses the run.
     pub(super) fn anticipate(&mut self, run: &mut Run) {
-        if let Some(refusal) = self.refusal_of(&run.command) {
-            run.refusal = Some(refusal);
+        run.refusal = run.refusal.take().or_else(|| self.refusal_of(&run.command));
+        if run.refusal.is_some() {
             return;
         }
+        run.ends_our_block = self.link.wrapped && run.command.ends_transaction();
         if run.command.may_take_snapshot() {
             self.open_snapshot();
         }
@@ -317,6 +321,14 @@ impl Session {
 
     /// The refusal that a command meets in the transaction as it stands. A successful import begins the transaction.
     fn refusal_of(&mut self, command: &Command) -> Option<Fields> {
+        if self.link.wrapped
+            && let Some(name) = command.needs_block(self.batch.several)
+        {
+            return Some(Fields::error(
+                code::NO_ACTIVE_TRANSACTION,
+                format!("{name} can only be used in transaction blocks"),
+            ));
+        }
         match command {
             Command::Unsupported(reason) => Some(Fields::unsupported(reason)),
             Command::Data(_) => self.open.doom.clone(),

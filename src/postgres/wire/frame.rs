@@ -10,6 +10,8 @@ pub enum Malformed {
     TooLarge { size: usize, limit: usize },
     #[error("a message ends before its last field")]
     Truncated,
+    #[error("a message goes on after its last field")]
+    Trailing,
     #[error("unexpected message type {:?}", char::from(*.0))]
     Unexpected(u8),
 }

@@ -56,21 +56,22 @@ pub struct Bind<'a> {
 impl<'a> Request<'a> {
     pub fn parse(frame: &'a Frame) -> Result<Self, Malformed> {
         let body = &mut frame.reader();
-        Ok(match frame.tag() {
+        let request = match frame.tag() {
             b'Q' => Self::Query(body.string()?),
             b'P' => Self::Parse(Parse { name: body.string()?, text: body.string()?, types: body.list(Reader::u32)? }),
-            b'B' => Self::Bind(Bind::parse(frame)?),
+            b'B' => Self::Bind(Bind::read(body)?),
             b'D' => Self::Describe(Object::parse(body)?),
             b'E' => Self::Execute { portal: body.string()?, row_limit: body.u32()? },
             b'C' => Self::Close(Object::parse(body)?),
-            b'F' => Self::FunctionCall { function: body.u32()? },
+            b'F' => return Ok(Self::FunctionCall { function: body.u32()? }),
             b'H' => Self::Flush,
             b'S' => Self::Sync,
-            b'd' => Self::CopyData(frame.body()),
-            b'c' | b'f' => Self::CopyEnd,
+            b'd' => return Ok(Self::CopyData(frame.body())),
+            b'c' | b'f' => return Ok(Self::CopyEnd),
             b'X' => Self::Terminate,
             tag => return Err(Malformed::Unexpected(tag)),
-        })
+        };
+        if body.0.is_empty() { Ok(request) } else { Err(Malformed::Trailing) }
     }
 
     /// Whether a message may start with this byte. Checking it first refuses garbage before its "length" is awaited.
@@ -101,8 +102,7 @@ impl<'a> Object<'a> {
 }
 
 impl<'a> Bind<'a> {
-    pub fn parse(frame: &'a Frame) -> Result<Self, Malformed> {
-        let body = &mut frame.reader();
+    pub fn read(body: &mut Reader<'a>) -> Result<Self, Malformed> {
         Ok(Self {
             portal: body.string()?,
             statement: body.string()?,

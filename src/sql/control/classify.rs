@@ -82,14 +82,16 @@ impl Words<'_> {
             "discard" if rest.starts(&["temp"]) || rest.starts(&["temporary"]) => Command::DiscardTemporary,
             "fetch" | "move" => self.last_name(Command::Fetch),
             "show" => Command::Show { isolation: rest.names_isolation() },
-            "lock" | "listen" | "unlisten" | "notify" | "checkpoint" => Command::Inert { takes_snapshot: false },
+            "lock" => Command::Lock,
+            "listen" | "unlisten" | "notify" | "checkpoint" => Command::Inert { takes_snapshot: false },
             "close" | "discard" | "load" => Command::Inert { takes_snapshot: true },
             "vacuum" | "cluster" | "reindex" => Command::Maintenance,
             "create" | "drop" | "alter" if rest.cannot_run_in_block(&verb) => Command::Maintenance,
             "alter" if self.has("detach") && self.ends(&["concurrently"]) => Command::Data(Data::Stepwise),
             "copy" => Command::Data(Data::Copy),
             "do" | "call" => Command::Data(Data::Routine),
-            "declare" if self.has_pair("with", "hold") => Command::Data(Data::HeldCursor),
+            "declare" if self.before("for").has_pair("with", "hold") => Command::Data(Data::HeldCursor),
+            "declare" => Command::Data(Data::Cursor),
             verb if REPLICATION.contains(&verb) => Command::Replication,
             _ => Command::Data(Data::Other),
         };
@@ -205,6 +207,10 @@ impl Words<'_> {
 
     fn skip(self, count: usize) -> Self {
         Self { tokens: self.tokens.get(count..).unwrap_or_default(), ..self }
+    }
+
+    fn before(self, word: &str) -> Self {
+        Self { tokens: self.tokens.split(|token| token.is(word)).next().unwrap_or_default(), ..self }
     }
 
     fn skip_if(self, word: &str) -> Self {

@@ -68,7 +68,8 @@ pub enum Command {
     DiscardTemporary,
     /// FETCH or MOVE.
     Fetch(Name),
-    /// Reads no row and changes none, such as LOCK or LISTEN.
+    Lock,
+    /// Reads no row and changes none, such as LISTEN.
     Inert {
         takes_snapshot: bool,
     },
@@ -87,6 +88,7 @@ pub enum Data {
     Copy,
     /// DO or CALL, which can commit unseen unless it runs in a transaction block.
     Routine,
+    Cursor,
     /// A cursor WITH HOLD, which outlives the commit.
     HeldCursor,
     /// Commits several times and cannot run in a transaction block.
@@ -128,6 +130,21 @@ impl Command {
     /// Whether the statement commits by itself when it is the first of its transaction.
     pub fn commits_itself(&self) -> bool {
         matches!(self, Self::Maintenance | Self::DiscardAll | Self::FinishPrepared { .. })
+    }
+
+    /// The server's name for the statement, if it fails outside a transaction block. `implicit` says that it is one of
+    /// several in a query, which is block enough for some.
+    pub fn needs_block(&self, implicit: bool) -> Option<&'static str> {
+        match self {
+            Self::Savepoint(_) => Some("SAVEPOINT"),
+            Self::Release(_) => Some("RELEASE SAVEPOINT"),
+            Self::RollbackTo(_) => Some("ROLLBACK TO SAVEPOINT"),
+            Self::Commit { chain: true } => Some("COMMIT AND CHAIN"),
+            Self::Rollback { chain: true } => Some("ROLLBACK AND CHAIN"),
+            Self::Lock if !implicit => Some("LOCK TABLE"),
+            Self::Data(Data::Cursor) if !implicit => Some("DECLARE CURSOR"),
+            _ => None,
+        }
     }
 
     pub fn ends_transaction(&self) -> bool {
