@@ -189,6 +189,7 @@ fn extended() -> Vec<(&'static str, Conversation)> {
                 begin(),
                 synced(RAISE),
                 vec![parse("c", "COMMIT"), bind("p", "c", &[]), sync()],
+                vec![function_call(177, &["1", "2"])],
                 vec![bind("p", "c", &[]), execute("p"), bind("", "c", &[]), execute(""), sync()],
             ],
         ),
