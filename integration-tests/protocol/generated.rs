@@ -139,7 +139,14 @@ impl Generator {
                 let count = self.random.random_range(1..=4);
                 let steps =
                     (0..count).flat_map(|_| if self.random.random_bool(0.6) { self.execution() } else { self.stray() });
-                vec![steps.chain([sync()]).collect()]
+                // The server hides a suspended portal's writes from a Query that follows it with no Sync between.
+                // Behind the proxy's BEGIN they are seen, as they are by any other statement.
+                let mut suspended = false;
+                let comparable = steps.filter(|message| {
+                    suspended |= message.tag == b'E' && message.body.ends_with(&[1]);
+                    !(suspended && message.tag == b'Q')
+                });
+                vec![comparable.chain([sync()]).collect()]
             }
         }
     }
