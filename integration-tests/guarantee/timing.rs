@@ -3,7 +3,10 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
+
 use super::papers::ITEMS;
+use super::postgres::SNAPSHOT;
 use crate::support::wire::*;
 use crate::support::*;
 
@@ -19,104 +22,132 @@ async fn items() -> Database {
     Database::with(&format!("{}; {}", ITEMS.create, ITEMS.fill)).await
 }
 
-async fn behind_a_forwarder(mode: &str) -> (Database, Forwarder, Proxy) {
-    let db = items().await;
-    let backend = Forwarder::start(&db).await;
-    let proxy = Proxy::start(&backend, &["--mode", mode, "--retries", "0"]).await;
-    (db, backend, proxy)
-}
-
-/// A Query that the proxy may answer at once or only after something else has moved.
+/// A Query whose replies may not all have come.
 struct Pending {
     wire: Wire,
     replies: Vec<Message>,
 }
 
 impl Pending {
-    /// Sends `sql`, and gives it a moment to finish. Either way must be safe, so a slow machine only tests less.
-    async fn send(mut wire: Wire, sql: &str) -> Self {
-        let mut replies = Vec::new();
-        wire.send(&[query(sql)]).await;
-        let answered = wire.receive_until(&mut replies, |reply| reply.tag == b'Z');
-        let _ = tokio::time::timeout(Duration::from_millis(200), answered).await;
-        Self { wire, replies }
-    }
-
     /// The values read, or `None` after a serialization failure.
-    async fn outcome(mut self) -> Option<Vec<String>> {
+    async fn outcome(mut self) -> Option<String> {
         if self.replies.last().is_none_or(|reply| reply.tag != b'Z') {
             self.replies.extend(self.wire.until(b"Z").await);
         }
         let errors = errors(&self.replies);
         assert!(errors.iter().all(|code| code == "40001"), "{:?}", self.replies);
-        errors.is_empty().then(|| self.replies.iter().filter(|reply| reply.tag == b'D').map(Message::summary).collect())
+        self.replies.retain(|reply| reply.tag == b'D');
+        errors.is_empty().then(|| transcript(&self.replies))
     }
 }
 
-/// Runs `sql` in a transaction, whose COMMIT, or the reply to it, is then held up.
-async fn commit_slowly(backend: &Forwarder, proxy: &Proxy, sql: &str, held: Direction) -> Pending {
-    let mut wire = proxy.wire().await;
-    assert!(wire.query(&format!("BEGIN; {sql}")).await.ends_with("Z T"));
-    backend.hold_on(held, "COMMIT");
-    wire.send(&[query("COMMIT")]).await;
-    backend.wait_until_holding().await;
-    Pending { wire, replies: Vec::new() }
+/// Each story ends with all its transactions over, and tells whether its anomaly committed.
+struct Scene<'a> {
+    backend: &'a Forwarder,
+    target: &'a Endpoint,
+    /// How long to wait for an answer, which a proxy may put off until the held message has moved. Either order must
+    /// be safe, so a slow machine only tests less.
+    grace: Duration,
 }
 
-in_every_mode!(a_reader_does_not_see_commits_in_an_impossible_order);
-async fn a_reader_does_not_see_commits_in_an_impossible_order(mode: &str) {
-    let (_db, backend, proxy) = behind_a_forwarder(mode).await;
-    let first = commit_slowly(&backend, &proxy, &(read('x') + &write('y')), Direction::ToServer).await;
-    let second = Pending::send(proxy.wire().await, &write('x')).await;
-    let reader = Pending::send(proxy.wire().await, &(read('x') + &read('y'))).await;
-    backend.release();
-    assert!(first.outcome().await.is_some());
-    second.outcome().await;
-    assert_ne!(reader.outcome().await, Some(vec!["D 0".into(), "D 50".into()]), "the second without the first");
+impl Scene<'_> {
+    async fn connect(&self, name: &str) -> Wire {
+        Wire::connect(self.target, &[("options", SNAPSHOT), ("application_name", name)]).await
+    }
+
+    async fn send(&self, mut wire: Wire, sql: &str) -> Pending {
+        let mut replies = Vec::new();
+        wire.send(&[query(sql)]).await;
+        let _ = tokio::time::timeout(self.grace, wire.receive_until(&mut replies, |reply| reply.tag == b'Z')).await;
+        Pending { wire, replies }
+    }
+
+    async fn autocommit(&self, sql: &str) -> Pending {
+        self.send(self.connect("quick").await, sql).await
+    }
+
+    /// Runs `first`, then sends `next`, which is held up on its way in `direction`.
+    async fn slowly(&self, first: &str, next: &str, direction: Direction) -> Pending {
+        let mut wire = self.connect("slow").await;
+        assert!(wire.query(first).await.ends_with("Z T"));
+        self.backend.hold_next_of("slow", direction);
+        wire.send(&[query(next)]).await;
+        self.backend.wait_until_holding().await;
+        Pending { wire, replies: Vec::new() }
+    }
+
+    async fn a_reader_sees_commits_out_of_order(&self) -> bool {
+        let first = self.slowly(&format!("BEGIN; {}{}", read('x'), write('y')), "COMMIT", Direction::ToServer).await;
+        let second = self.autocommit(&write('x')).await;
+        let reader = self.autocommit(&(read('x') + &read('y'))).await;
+        self.backend.release();
+        assert!(first.outcome().await.is_some());
+        second.outcome().await;
+        reader.outcome().await.as_deref() == Some("D 0, D 50")
+    }
+
+    async fn a_commit_on_its_way_is_skewed(&self) -> bool {
+        let first = self.slowly(&format!("BEGIN; {}{}", read('x'), write('y')), "COMMIT", Direction::ToServer).await;
+        let second = self.autocommit(&(read('y') + &write('x'))).await;
+        self.backend.release();
+        assert!(first.outcome().await.is_some());
+        second.outcome().await.as_deref() == Some("D 50")
+    }
+
+    async fn a_commit_is_seen_before_its_reply(&self) -> bool {
+        let mut pivot = self.connect("pivot").await;
+        pivot.query(&format!("BEGIN; {}", read('x'))).await;
+        let writer = self.slowly(&format!("BEGIN; {}", write('x')), "COMMIT", Direction::ToClient).await;
+        let reader = self.autocommit(&(read('x') + &read('y'))).await;
+        let pivot = self.send(pivot, &(write('y') + "COMMIT")).await;
+        self.backend.release();
+        assert!(writer.outcome().await.is_some());
+        let (seen, pivot) = (reader.outcome().await, pivot.outcome().await);
+        pivot.is_some() && seen.as_deref() == Some("D 0, D 50")
+    }
+
+    async fn a_snapshot_is_older_than_its_reply(&self) -> bool {
+        let mut slow = self.slowly("BEGIN", &read('x'), Direction::ToClient).await;
+        assert!(self.autocommit(&(read('y') + &write('x'))).await.outcome().await.is_some());
+        self.backend.release();
+        assert_eq!(transcript(&slow.wire.until(b"Z").await), "T, D 50, C SELECT 1, Z T");
+        self.send(slow.wire, &(write('y') + "COMMIT")).await.outcome().await.is_some()
+    }
+
+    async fn anomalies(&self) -> [bool; 4] {
+        let client = self.target.connect().await;
+        let afresh = async |anomaly| client.run("UPDATE item SET amount = 50").map(|()| anomaly).await;
+        [
+            afresh(self.a_reader_sees_commits_out_of_order().await).await,
+            afresh(self.a_commit_on_its_way_is_skewed().await).await,
+            afresh(self.a_commit_is_seen_before_its_reply().await).await,
+            self.a_snapshot_is_older_than_its_reply().await,
+        ]
+    }
 }
 
-in_every_mode!(a_commit_on_its_way_counts);
-async fn a_commit_on_its_way_counts(mode: &str) {
-    let (_db, backend, proxy) = behind_a_forwarder(mode).await;
-    let first = commit_slowly(&backend, &proxy, &(read('x') + &write('y')), Direction::ToServer).await;
-    let second = Pending::send(proxy.wire().await, &(read('y') + &write('x'))).await;
-    backend.release();
-    assert!(first.outcome().await.is_some());
-    assert_ne!(second.outcome().await, Some(vec!["D 50".into()]));
+#[tokio::test]
+async fn snapshot_isolation_commits_an_anomaly_around_each_late_message() {
+    let db = items().await;
+    let backend = Forwarder::start(&db).await;
+    assert_eq!(Scene { backend: &backend, target: &backend, grace: PATIENCE }.anomalies().await, [true; 4]);
 }
 
-in_every_mode!(a_commit_whose_reply_is_late_may_have_been_seen);
-async fn a_commit_whose_reply_is_late_may_have_been_seen(mode: &str) {
-    let (_db, backend, proxy) = behind_a_forwarder(mode).await;
-    let mut pivot = proxy.wire().await;
-    pivot.query(&format!("BEGIN; {}", read('x'))).await;
-    let writer = commit_slowly(&backend, &proxy, &write('x'), Direction::ToClient).await;
-    let reader = Pending::send(proxy.wire().await, &(read('x') + &read('y'))).await;
-    let pivot = Pending::send(pivot, &(write('y') + "COMMIT")).await;
-    backend.release();
-    assert!(writer.outcome().await.is_some());
-    let (seen, pivot) = (reader.outcome().await, pivot.outcome().await);
-    assert!(pivot.is_none() || seen != Some(vec!["D 0".into(), "D 50".into()]), "the read-only anomaly");
-}
-
-in_every_mode!(a_snapshot_whose_reply_is_late_may_be_old);
-async fn a_snapshot_whose_reply_is_late_may_be_old(mode: &str) {
-    let (_db, backend, proxy) = behind_a_forwarder(mode).await;
-    let mut slow = proxy.wire().await;
-    backend.hold_on(Direction::ToClient, "amount");
-    slow.send(&[query(format!("BEGIN; {}", read('x')))]).await;
-    backend.wait_until_holding().await;
-    proxy.connect().await.run(&(read('y') + &write('x'))).await;
-    backend.release();
-    assert_eq!(transcript(&slow.until(b"Z").await), "C BEGIN, T, D 50, C SELECT 1, Z T");
-    assert_eq!(Pending::send(slow, &(write('y') + "COMMIT")).await.outcome().await, None);
+in_every_mode!(late_messages_let_no_anomaly_through);
+async fn late_messages_let_no_anomaly_through(mode: &str) {
+    let db = items().await;
+    let backend = Forwarder::start(&db).await;
+    let proxy = Proxy::start(&backend, &["--mode", mode, "--retries", "0"]).await;
+    let scene = Scene { backend: &backend, target: &proxy, grace: Duration::from_millis(200) };
+    assert_eq!(scene.anomalies().await, [false; 4]);
 }
 
 // The second COMMIT waits in the server for the first transaction to end. If the proxy made the first wait for the
 // second in turn, no deadlock detector would see it.
 in_every_mode!(a_commit_that_waits_in_the_server_holds_up_nobody_for_good);
 async fn a_commit_that_waits_in_the_server_holds_up_nobody_for_good(mode: &str) {
-    let (db, _backend, proxy) = behind_a_forwarder(mode).await;
+    let db = items().await;
+    let proxy = Proxy::start(&db, &["--mode", mode, "--retries", "0"]).await;
     let direct = db.connect().await;
     let (mut first, mut second) = (proxy.wire().await, proxy.wire().await);
     first.query("CREATE TABLE seat (n int UNIQUE DEFERRABLE INITIALLY DEFERRED)").await;

@@ -52,6 +52,10 @@ struct Traffic {
 }
 
 impl Traffic {
+    fn opened_with(&self, text: &str) -> bool {
+        memchr::memmem::find(&self.opening, text.as_bytes()).is_some()
+    }
+
     fn record(&mut self, direction: Direction, bytes: &[u8]) {
         let from_client = direction == Direction::ToServer;
         if from_client {
@@ -64,6 +68,8 @@ impl Traffic {
 
 /// Springs once, on the first read that contains `pattern`.
 struct Trap {
+    /// Text that the connection opened with; empty for any connection.
+    connection: String,
     direction: Direction,
     pattern: Vec<u8>,
     action: Action,
@@ -103,8 +109,13 @@ impl Forwarder {
 
     /// The same for the latest connection that opened with `text`, such as an application name.
     pub fn round_trips_of(&self, text: &str) -> u64 {
-        let opened_with = |traffic: &&Traffic| memchr::memmem::find(&traffic.opening, text.as_bytes()).is_some();
-        self.shared.traffic.lock().iter().rfind(opened_with).expect("no such connection").round_trips
+        self.shared
+            .traffic
+            .lock()
+            .iter()
+            .rfind(|traffic| traffic.opened_with(text))
+            .expect("no such connection")
+            .round_trips
     }
 
     /// From now on, passes bytes on in pieces of random size.
@@ -124,12 +135,26 @@ impl Forwarder {
 
     /// Closes the next connection on which `pattern` travels in `direction`, losing those bytes.
     pub fn cut_on(&self, direction: Direction, pattern: &str) {
-        self.shared.traps.lock().push(Trap { direction, pattern: pattern.into(), action: Action::Cut });
+        self.set_trap("", direction, pattern, Action::Cut);
     }
 
     /// Holds up the next bytes that contain `pattern`, and those behind them, until [`Forwarder::release`].
     pub fn hold_on(&self, direction: Direction, pattern: &str) {
-        self.shared.traps.lock().push(Trap { direction, pattern: pattern.into(), action: Action::Hold });
+        self.set_trap("", direction, pattern, Action::Hold);
+    }
+
+    /// Holds up whatever comes next on a connection that opened with `text`, such as an application name.
+    pub fn hold_next_of(&self, text: &str, direction: Direction) {
+        self.set_trap(text, direction, "", Action::Hold);
+    }
+
+    fn set_trap(&self, connection: &str, direction: Direction, pattern: &str, action: Action) {
+        self.shared.traps.lock().push(Trap {
+            connection: connection.into(),
+            direction,
+            pattern: pattern.into(),
+            action,
+        });
     }
 
     pub async fn wait_until_holding(&self) {
@@ -209,8 +234,11 @@ impl Link {
     }
 
     async fn spring_traps(&self, direction: Direction, bytes: &[u8]) -> io::Result<()> {
-        let matches =
-            |trap: &mut Trap| trap.direction == direction && memchr::memmem::find(bytes, &trap.pattern).is_some();
+        let matches = |trap: &mut Trap| {
+            trap.direction == direction
+                && self.shared.traffic.lock()[self.number].opened_with(&trap.connection)
+                && memchr::memmem::find(bytes, &trap.pattern).is_some()
+        };
         let sprung = self.shared.traps.lock().extract_if(.., matches).next();
         match sprung.map(|trap| trap.action) {
             None => Ok(()),
