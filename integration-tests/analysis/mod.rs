@@ -1,1 +1,12 @@
-//! Footprints against a real catalog.
+//! Footprints, checked against what a real server does with the same statements.
+
+mod bounds;
+mod catalog;
+mod copy;
+mod examples;
+mod generate;
+mod orms;
+mod probe;
+mod property;
+mod through_proxy;
+mod values;

@@ -39,6 +39,8 @@ pub struct Relation {
     pub columns: Vec<Column>,
     /// The columns that decide which partition holds a row.
     pub partition_key: ColumnSet,
+    /// For a partition, a condition that all its rows meet, where there is a simple one.
+    pub bound: Option<String>,
     pub indexes: Vec<Index>,
     pub foreign_keys: Vec<ForeignKey>,
     pub triggers: Vec<Trigger>,
@@ -72,6 +74,7 @@ impl Relation {
             inheritance: false,
             columns: Vec::new(),
             partition_key: ColumnSet::NONE,
+            bound: None,
             indexes: Vec::new(),
             foreign_keys: Vec::new(),
             triggers: Vec::new(),
@@ -214,6 +217,8 @@ pub struct Trigger {
     pub timing: Timing,
     pub events: Vec<Event>,
     pub for_each_row: bool,
+    /// It may wait until the commit.
+    pub deferrable: bool,
     /// The columns of `UPDATE OF`, or none if any update fires it.
     pub columns: Vec<ColumnId>,
     pub routine: RoutineId,

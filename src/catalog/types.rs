@@ -125,4 +125,14 @@ impl Type {
     pub fn new(name: &str, comparison: Comparison) -> Self {
         Self { name: name.into(), comparison, ..Self::default() }
     }
+
+    /// Whether stored values that are equal also look the same, as `1.5` and `1.50` do not.
+    pub fn has_one_spelling(&self) -> bool {
+        match self.comparison {
+            Comparison::Decimal | Comparison::Padded { .. } => self.modifier.is_some(),
+            other => {
+                !matches!(other, Comparison::Float4 | Comparison::Float8 | Comparison::Caseless | Comparison::Opaque)
+            }
+        }
+    }
 }

@@ -180,7 +180,12 @@ impl Function {
 
     pub fn declared(&self) -> DeclaredFunction {
         let spelled = |names: &[QualifiedName]| names.iter().map(ToString::to_string).collect();
-        DeclaredFunction { name: self.name.to_string(), reads: spelled(&self.reads), writes: spelled(&self.writes) }
+        DeclaredFunction {
+            inert: false,
+            name: self.name.to_string(),
+            reads: spelled(&self.reads),
+            writes: spelled(&self.writes),
+        }
     }
 }
 

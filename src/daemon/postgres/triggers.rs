@@ -50,7 +50,7 @@ pub fn exported_routines(routes: &[Route], catalog: &Catalog) -> Vec<DeclaredFun
     let installed = guards.filter(|guard| catalog.routines_named(&guard.name()).next().is_some());
     let quoted = |name: &str| format!("\"{}\"", name.replace('"', "\"\""));
     let name = |guard: Guard| format!("{}.{}", quoted(&guard.route.source.schema), quoted(&guard.name()));
-    installed.map(|guard| DeclaredFunction { name: name(guard), ..DeclaredFunction::default() }).collect()
+    installed.map(|guard| DeclaredFunction { inert: true, name: name(guard), ..DeclaredFunction::default() }).collect()
 }
 
 /// A function and its triggers, which take up a route at one of its hops.

@@ -83,7 +83,12 @@ SELECT json_build_object(
         EXISTS (SELECT FROM unnest(c.reloptions) o WHERE o ~* '^security_invoker=(t|y|on|1)') AS runs_as_caller,
         array(SELECT inhparent::int8 FROM pg_inherits WHERE inhrelid = c.oid ORDER BY inhseqno) AS parents,
         array(SELECT grantee::int8 FROM aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) WHERE privilege_type = 'SELECT') AS readers,
-        p.partattrs::int2[] AS partition_key, p.partexprs::text AS partition_expressions
+        p.partattrs::int2[] AS partition_key, p.partexprs::text AS partition_expressions,
+        (SELECT json_build_array(quote_ident(a.attname), pg_get_expr(c.relpartbound, 0))
+            FROM pg_inherits h JOIN pg_partitioned_table k ON k.partrelid = h.inhparent AND k.partnatts = 1
+                JOIN pg_attribute a ON (a.attrelid, a.attnum, a.attcollation) = (k.partrelid, k.partattrs[0], k.partcollation[0])
+                JOIN pg_opclass o ON o.oid = k.partclass[0] AND o.opcdefault AND o.oid < 16384
+            WHERE c.relispartition AND h.inhrelid = c.oid AND o.opcintype <> 'bpchar'::regtype) AS bound
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace LEFT JOIN pg_partitioned_table p ON p.partrelid = c.oid
     WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm', 'S') ORDER BY c.oid) r),
 'columns', array(SELECT to_json(r) FROM (
@@ -115,7 +120,7 @@ SELECT json_build_object(
         confupdtype AS on_update, confdeltype AS on_delete
     FROM pg_constraint WHERE contype = 'f' AND conparentid = 0 ORDER BY oid) r),
 'triggers', array(SELECT to_json(r) FROM (
-    SELECT tgrelid::int8 AS relation, tgname AS name, tgtype AS flags, tgattr::int2[] AS columns, tgfoid::int8 AS routine,
+    SELECT tgrelid::int8 AS relation, tgname AS name, tgtype AS flags, tgdeferrable AS deferrable, tgattr::int2[] AS columns, tgfoid::int8 AS routine,
         encode(tgargs, 'hex') AS arguments, tgqual::text AS condition,
         array_remove(ARRAY[tgoldtable, tgnewtable], NULL) AS transition_tables
     FROM pg_trigger WHERE tgenabled <> 'D' AND NOT (tgisinternal AND tgconstraint <> 0 AND tgfoid < 16384)

@@ -14,6 +14,7 @@ use crate::catalog::{
 };
 use crate::footprint::{ColumnId, ColumnSet, TableId};
 use crate::sql::analysis::comparison_of;
+use crate::sql::lexer::{Lexer, Lexing, Token};
 
 /// Above the 1,600 columns that a table can have. Columns that a family's root lacks are numbered from here.
 const FIRST_EXTRA_COLUMN: u16 = 2000;
@@ -115,6 +116,7 @@ impl Builder<'_> {
         Relation {
             temporary: row.temporary,
             parents: row.parents.iter().copied().map(RelationId).collect(),
+            bound: row.bound.as_ref().and_then(|(key, clause)| bound(key, clause.as_deref()?)),
             row_security: row.row_security,
             forces_policies: row.forces_policies,
             owner: self.roles.get(&row.owner).map(|role| role.name.clone()).unwrap_or_default(),
@@ -249,6 +251,7 @@ impl Builder<'_> {
             },
             events: events.into_iter().filter(|(bit, _)| flag(*bit)).map(|(_, event)| event).collect(),
             for_each_row: flag(0),
+            deferrable: row.deferrable,
             columns: row.columns.iter().filter_map(|number| self.id(row.relation, *number)).collect(),
             routine,
             routine_name: catalog.routine(routine).map(|routine| routine.name.clone()).unwrap_or_default(),
@@ -256,5 +259,25 @@ impl Builder<'_> {
             condition: self.expression(row.relation, &References::of(&row.condition)),
             transition_tables: row.transition_tables.clone(),
         }
+    }
+}
+
+/// A FOR VALUES clause as a condition on the partition key.
+fn bound(key: &str, clause: &str) -> Option<String> {
+    let tokens: Vec<_> = Lexer::new(clause.as_bytes(), Lexing::default()).collect();
+    let text = |token: &Token| &clause[token.span()];
+    match tokens.get(2..)? {
+        [word, list @ ..] if word.is("in") => {
+            let null =
+                if list.iter().any(|token| token.is("null")) { format!(" OR {key} IS NULL") } else { String::new() };
+            Some(format!("{key} {}{null}", &clause[word.start..]))
+        }
+        [word, _, low, _, _, _, high, _] if word.is("from") => {
+            let ends =
+                [(">=", low), ("<", high)].into_iter().filter(|(_, end)| !end.is("minvalue") && !end.is("maxvalue"));
+            ends.map(|(operator, end)| format!("{key} {operator} {}", text(end)))
+                .reduce(|low, high| format!("{low} AND {high}"))
+        }
+        _ => None,
     }
 }

@@ -4,6 +4,7 @@ use super::expression::References;
 use super::rows::{RoutineRow, Rows};
 use super::types::{Types, distinct};
 use crate::catalog::{Argument, Body, Catalog, Comparison, Operator, Routine, RoutineId, RoutineKind};
+use crate::sql::analysis::path_entries;
 
 /// Extensions whose compiled functions touch no table of a user's, and whose operators leave built-in types alone.
 const KNOWN_EXTENSIONS: &str = "autoinc btree_gin btree_gist citext cube earthdistance fuzzystrmatch hstore \
@@ -88,26 +89,8 @@ fn routine(row: &RoutineRow, types: &Types) -> Routine {
             _ => Body::Opaque,
         },
         helpers: distinct(helpers),
-        search_path: setting("search_path").map(schemas),
+        search_path: setting("search_path").map(path_entries),
         changes_role: row.definer || setting("role").or(setting("session_authorization")).is_some(),
         ..bare(row.id, &row.schema, &row.name, row.kind)
     }
-}
-
-/// The names in a value of `search_path`.
-fn schemas(path: &str) -> Vec<String> {
-    let (mut names, mut name, mut quoted) = (Vec::new(), String::new(), false);
-    let mut characters = path.chars().peekable();
-    while let Some(character) = characters.next() {
-        match character {
-            '"' if quoted && characters.next_if_eq(&'"').is_some() => name.push('"'),
-            '"' => quoted = !quoted,
-            _ if quoted => name.push(character),
-            ',' => names.push(std::mem::take(&mut name)),
-            _ if character.is_ascii_whitespace() => {}
-            _ => name.push(character.to_ascii_lowercase()),
-        }
-    }
-    names.push(name);
-    names
 }

@@ -113,6 +113,8 @@ pub struct RelationRow {
     pub readers: Vec<u32>,
     pub partition_key: Option<Vec<i16>>,
     pub partition_expressions: Option<String>,
+    /// The quoted name of the parent's key, if that is one column under its usual order, and the FOR VALUES clause.
+    pub bound: Option<(String, Option<String>)>,
 }
 
 #[derive(Deserialize)]
@@ -173,6 +175,7 @@ pub struct TriggerRow {
     pub relation: u32,
     pub name: String,
     pub flags: u16,
+    pub deferrable: bool,
     pub columns: Vec<i16>,
     pub routine: u32,
     /// In hexadecimal, with a zero byte after each.

@@ -23,6 +23,10 @@ impl Doubt {
         Self::new("it is nested too deeply to analyse")
     }
 
+    pub fn too_large() -> Self {
+        Self::new("it is too large to analyse")
+    }
+
     pub fn unknown(what: &str, name: &[String]) -> Self {
         Self {
             unknown_name: true,
@@ -38,11 +42,19 @@ impl Doubt {
     /// The plan that reads and writes everything. `commits` says whether the kind of statement can end a transaction.
     pub fn into_plan(self, origin: Origin, commits: bool, directives: &Directives) -> Plan {
         let Self { why, place, unknown_name } = self;
-        let why = place.map_or_else(|| why.clone(), |place| format!("it runs {place}, and {why}"));
+        let why = place.map_or_else(|| why.clone(), |place| format!("in {place}: {why}"));
         let (writes, changes_schema, changes_session, irreversible) = (true, true, true, true);
         Plan {
             origin,
-            effects: Effects { writes, changes_schema, changes_session, irreversible, commits, unknown_name },
+            effects: Effects {
+                writes,
+                changes_schema,
+                changes_session,
+                irreversible,
+                commits,
+                defers: false,
+                unknown_name,
+            },
             returning: None,
             fallbacks: vec![Fallback { table: None, why }],
             recipe: Recipe {

@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 
 pub use self::analyzer::Analyzer;
 use self::doubt::Doubt;
-pub use self::postgres::comparison_of;
+pub use self::postgres::{comparison_of, path_entries};
 use self::recipe::Recipe;
 pub use self::run::Execution;
 pub use self::source::Source;
@@ -37,7 +37,7 @@ pub struct Environment {
 
 impl Environment {
     /// The settings, in lower case, that the analysis depends on. The relay reads them from the backend.
-    pub const SETTINGS: &[&str] = &["timezone", "extra_float_digits"];
+    pub const SETTINGS: &[&str] = &["timezone", "extra_float_digits", "search_path"];
 }
 
 /// What the operator's rule file and the mode ask of the analysis.
@@ -65,6 +65,8 @@ pub struct DeclaredFunction {
     pub name: String,
     pub reads: Vec<String>,
     pub writes: Vec<String>,
+    /// It is known to do nothing else: it changes no setting, is safe to run again, and leaves a trigger's row alone.
+    pub inert: bool,
 }
 
 /// What a statement shape reads and writes. Two plans are equal when they give the same footprints.
@@ -92,6 +94,9 @@ pub struct Effects {
     pub irreversible: bool,
     /// It is a DO or CALL that may commit or roll back inside.
     pub commits: bool,
+    /// Some of its routines run later, at a FETCH or at the commit. If the [`Environment`] has changed by then, the
+    /// names in them may mean other tables.
+    pub defers: bool,
     /// It names something that the catalog lacks, so a newer catalog may give a better plan.
     pub unknown_name: bool,
 }

@@ -17,7 +17,7 @@ pub struct Recipe {
     pub keys: ColumnSet,
     pub copy: Option<CopyFormat>,
     /// The rows of an INSERT's VALUES list, each with a slot that says how often it repeats.
-    pub proposed_rows: Vec<Option<usize>>,
+    pub proposed_rows: Vec<usize>,
     /// The kind of value that each slot is taken for, where it stands directly beside a column or under a cast.
     pub slot_uses: Vec<Option<Comparison>>,
     /// Timestamps without a zone are certainly read as UTC.
@@ -35,6 +35,8 @@ pub struct ReadRecipe {
     pub cause: Option<Cause>,
     /// It stands for ON CONFLICT DO NOTHING, which has seen no row if every proposed one went in.
     pub only_on_conflict: bool,
+    /// A write, and what more is known of these rows if that was aimed at one row by its key and did change it.
+    pub partner: Option<(usize, Filter)>,
 }
 
 impl Recipe {
@@ -56,6 +58,7 @@ impl ReadRecipe {
             sight: Sight::Snapshot,
             cause,
             only_on_conflict: false,
+            partner: None,
         }
     }
 }
@@ -75,6 +78,8 @@ pub struct WriteRecipe {
     pub reported: bool,
     /// The primary key, if every reported row was certainly updated or deleted under it.
     pub claim_key: Vec<ColumnId>,
+    /// Assigned columns that count as unchanged if their images show the same value before and after.
+    pub maybe_kept: Vec<ColumnId>,
 }
 
 impl WriteRecipe {
@@ -89,6 +94,7 @@ impl WriteRecipe {
             cause,
             reported: false,
             claim_key: Vec::new(),
+            maybe_kept: Vec::new(),
         }
     }
 }
@@ -198,6 +204,16 @@ impl Filter {
             Self::Test(column, _) if columns.contains(*column) => Self::Any,
             Self::Linked { pairs, .. } if pairs.iter().any(|(_, column)| columns.contains(*column)) => Self::Any,
             other => other.clone(),
+        }
+    }
+
+    /// The filter with only those tests that need none of the statement's own values.
+    pub fn of_images(&self) -> Self {
+        match self {
+            Self::And(parts) => Self::all(parts.iter().map(Self::of_images)),
+            Self::Or(parts) => Self::any(parts.iter().map(Self::of_images)),
+            Self::Test(_, test) if matches!(test.check, Check::Same(Term::Image { .. })) => self.clone(),
+            _ => Self::Any,
         }
     }
 

@@ -3,17 +3,24 @@
 //! The shape is the text with `$0` in place of every literal and parameter. Neighbouring items of an IN list, an
 //! array or a VALUES list that differ only in their values appear once, so a list of any length has one short shape.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use smallvec::SmallVec;
 
 use super::syntax::Literal;
-use crate::sql::lexer::{Kind, Lexer, Lexing, Token};
+use crate::sql::lexer::{Kind, Lexer, Lexing, Quoting, Token};
+
+/// Past either limit, the rest of a statement is not looked at. The first also bounds a single string.
+const MAX_BYTES: usize = 16 << 20;
+const MAX_LITERALS: usize = 1_000_000;
+/// The flag in a key's first byte for a statement that is past a limit.
+const OVERSIZED: u8 = 4;
 
 /// One statement, as its shape and its literals.
 #[derive(Clone, Debug)]
 pub struct Source {
-    /// A byte for the lexing rules, then the shape.
+    /// A byte of flags, then the shape.
     key: Vec<u8>,
     lexing: Lexing,
     texts: String,
@@ -60,6 +67,10 @@ impl Source {
     /// For an `EXECUTE name (…)`: whether its arguments are constants, which run no routine.
     pub fn has_plain_arguments(&self) -> bool {
         super::postgres::has_plain_arguments(self)
+    }
+
+    pub(super) fn is_oversized(&self) -> bool {
+        self.key[0] & OVERSIZED != 0
     }
 
     pub(super) fn key(&self) -> &[u8] {
@@ -111,6 +122,11 @@ impl Splitter {
         }
         let mut previous = Token { kind: Kind::Invalid, start: 0, text: &[] };
         while let Some(mut token) = tokens.next() {
+            if self.source.key.len() > MAX_BYTES || self.source.literals.len() > MAX_LITERALS {
+                self.source.key.truncate(self.source.key.len().min(MAX_BYTES));
+                self.source.key[0] |= OVERSIZED;
+                return self.source;
+            }
             self.follow_list(&token, &previous);
             if token.start > previous.end() {
                 self.source.key.push(b' ');
@@ -119,9 +135,9 @@ impl Splitter {
             let next = tokens.peek();
             let literal = match token.kind {
                 Kind::Number => Some(Literal::Number(self.keep("", token.text))),
-                Kind::String(_) if !previous.is("uescape") => Some(match token.string(self.source.lexing) {
-                    Some(value) => Literal::Text(self.keep("", value.as_bytes())),
-                    None => Literal::Unknown,
+                Kind::String(_) if !previous.is("uescape") => Some(match string(&token, self.source.lexing) {
+                    Some(value) if value.len() <= MAX_BYTES => Literal::Text(self.keep("", value.as_bytes())),
+                    _ => Literal::Unknown,
                 }),
                 Kind::Parameter => Some(self.parameter(&token)),
                 Kind::Operator if starts_item && token.text == b"-" => {
@@ -213,6 +229,28 @@ impl Splitter {
             _ => list.previous = Some((text, own)),
         }
     }
+}
+
+/// The value of a string, unless it is spelt with numeric escapes or in pieces.
+pub(super) fn string<'a>(token: &Token<'a>, lexing: Lexing) -> Option<Cow<'a, str>> {
+    if token.kind != Kind::String(Quoting::Escaped) {
+        return token.string(lexing);
+    }
+    let text = str::from_utf8(token.text).ok().filter(|text| lexing.utf8 || text.is_ascii())?;
+    let (mut characters, mut value) = (text.split_once('\'')?.1.strip_suffix('\'')?.chars(), String::new());
+    while let Some(character) = characters.next() {
+        value.push(match character {
+            '\'' => characters.next().filter(|next| *next == '\'')?,
+            '\\' => match characters.next()? {
+                'n' => '\n',
+                'r' => '\r',
+                't' => '\t',
+                other => Some(other).filter(|other| !other.is_ascii_alphanumeric())?,
+            },
+            plain => plain,
+        });
+    }
+    Some(value.into())
 }
 
 /// NULL, TRUE or FALSE as a whole item of a list. `x = (NULL)` keeps its keyword: a setting can turn it into IS NULL.

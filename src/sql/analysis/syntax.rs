@@ -39,6 +39,8 @@ pub enum Command {
     Query(Box<Parsed>),
     /// A statement whose rows and row count do not reach the client as they are, as under EXPLAIN ANALYZE.
     Unreported(Box<Command>),
+    /// The query of a cursor, which runs as it is fetched.
+    Cursor(Box<Command>),
     /// A statement that also acts outside the database, as COPY to a file does.
     Outside(Box<Command>),
     Block(Program),

@@ -10,12 +10,11 @@ use super::query::Audience;
 use super::scope::{Heading, Range, Scope, Sym};
 use super::target::Target;
 use super::{Planned, Planner};
-use crate::catalog::{Column, Comparison, Event, Fill, Index, RelationKind, Type};
+use crate::catalog::{Column, Comparison, Event, Fill, Type};
 use crate::footprint::ColumnSet;
-use crate::sql::analysis::recipe::{Cause, Check, Filter, ReadRecipe, Side, Term, Test};
+use crate::sql::analysis::recipe::{Check, Filter, Term, Test};
 use crate::sql::analysis::syntax::{
-    Arbiter, Assignment, Body, Change, ChangeKind, Conflict, Expr, Insert, Item, Literal, MergeAction, MergeClause,
-    Name, Query, Table,
+    Assignment, Body, Change, ChangeKind, Expr, Insert, Item, Literal, MergeAction, MergeClause, Name, Query, Table,
 };
 
 /// The column that a value goes to, if we know it, and whether the value replaces all of it.
@@ -39,7 +38,8 @@ impl<'c> Planner<'c> {
                 let known = joined.node.known();
                 let request = self.modification(&target, assignments.as_deref(), &known, &scope)?;
                 self.adopt(&mut joined.node)?;
-                self.apply(&mut target, Request { claims: true, ..request })?;
+                let write = self.apply(&mut target, Request { claims: true, ..request })?;
+                write.into_iter().for_each(|write| self.follow_single_row(&target, write, &joined.node.scans));
             }
             ChangeKind::Merge { source, on, clauses } => {
                 let own = (joined, first_var..self.vars.len());
@@ -77,7 +77,7 @@ impl<'c> Planner<'c> {
     }
 
     /// An update, or a delete if there are no assignments, of the rows of which `known` holds.
-    fn modification(
+    pub(super) fn modification(
         &mut self,
         target: &Target<'c>,
         assignments: Option<&[Assignment]>,
@@ -229,66 +229,10 @@ impl<'c> Planner<'c> {
         let write = self.apply(target, Request { may_skip: insert.conflict.is_some(), ..request })?;
         let Some(conflict) = &insert.conflict else { return Ok(()) };
         if spelt_out && target.reported {
-            self.recipe.proposed_rows = rows.iter().map(|row| own_slot(&row.syms)).collect();
+            self.recipe.proposed_rows =
+                rows.iter().map(|row| own_slot(&row.syms)).collect::<Option<_>>().unwrap_or_default();
         }
-        self.conflict(target, conflict, write, scope)
-    }
-
-    /// Under snapshot isolation, ON CONFLICT fails if the row in its way is not in the snapshot, so it is a plain read.
-    fn conflict(
-        &mut self,
-        target: &mut Target<'c>,
-        conflict: &Conflict,
-        insert: Option<usize>,
-        scope: &Scope,
-    ) -> Planned<()> {
-        let (Some(table), Some(write)) = (target.table(), insert) else {
-            target.scans().for_each(|scan| self.scans[scan].discarded = false);
-            return self.conflict_update(target, conflict, None, scope);
-        };
-        let cause = Some(Cause { write, attempted: true });
-        let is_arbiter = |index: &&Index| match &conflict.arbiter {
-            Arbiter::Columns(names) if target.is_plain() => {
-                let named = |name: &String| table.column(name).map(|column| column.id);
-                index.columns.iter().all(|column| column.is_some() && names.iter().any(|name| named(name) == *column))
-            }
-            Arbiter::Constraint(name) if table.kind != RelationKind::Partitioned => index.name == *name,
-            _ => true,
-        };
-        let indexes = self.members(table).into_iter().flat_map(|member| &member.indexes).filter(is_arbiter);
-        let (mut clashing, mut involved) = (Vec::new(), ColumnSet::NONE);
-        for unique in indexes.filter_map(|index| index.unique.as_ref()) {
-            let pairs = unique.equal.iter().map(|column| (*column, *column)).collect();
-            let rows = Filter::Linked { side: Side::After, pairs, nulls_match: unique.nulls_clash };
-            clashing.extend((!clashing.contains(&rows)).then_some(rows));
-            involved |= unique.involved;
-        }
-        let rows = Filter::any(clashing);
-        self.conflict_update(target, conflict, Some((rows.clone(), cause)), scope)?;
-        // RETURNING is planned later, and may show any column of an updated row.
-        let columns = if conflict.update.is_some() { ColumnSet::ALL } else { involved };
-        let only_on_conflict = conflict.update.is_none() && target.reported && !self.recipe.proposed_rows.is_empty();
-        self.read(table, |read| ReadRecipe { columns, rows, cause, only_on_conflict, ..read });
-        Ok(())
-    }
-
-    fn conflict_update(
-        &mut self,
-        target: &mut Target<'c>,
-        conflict: &Conflict,
-        rows: Option<(Filter, Option<Cause>)>,
-        scope: &Scope,
-    ) -> Planned<()> {
-        let Some((assignments, condition)) = &conflict.update else { return Ok(()) };
-        let mut proposed = target.range.heading.clone();
-        proposed.columns.iter_mut().for_each(|column| column.sym = Sym::Opaque);
-        let ranges = [target.range.clone(), Range::new(Some("excluded"), proposed)];
-        let scope = scope.with(&ranges);
-        condition.iter().try_for_each(|condition| self.value(condition, &scope).map(drop))?;
-        let request = self.modification(target, Some(assignments), &Formula::True, &scope)?;
-        self.level.subqueries.clear();
-        let (before, cause) = rows.unwrap_or((Filter::Any, None));
-        self.apply(target, Request { before, cause, ..request }).map(drop)
+        self.conflict(target, conflict, &insert.columns, write, scope)
     }
 
     fn merge(
@@ -307,7 +251,7 @@ impl<'c> Planner<'c> {
         self.filters = true;
         let on = self.requirement(on, &outer.with(&joined.ranges))?;
         match clauses.iter().any(|clause| clause.unmatched_target) {
-            true => self.full_join(&mut joined.node, own.node, own_vars.start..source_vars.end)?,
+            true => self.full_join(&mut joined.node, own.node, (source_vars, own_vars), &on)?,
             false => self.outer_join(&mut joined.node, own.node, own_vars, on.clone())?,
         }
         self.unfilter_if_written(joined.node.scans.iter().copied(), writes_before);

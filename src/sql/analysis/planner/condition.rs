@@ -153,7 +153,10 @@ impl Planner<'_> {
         if let Some(term) = check.term() {
             self.note_use(term, &ty);
         }
-        match ty.comparison != Comparison::Opaque && self.frame.trusts_operators {
+        // A trigger's column or a routine's argument may bring a collation that sorts in another order.
+        let sorts = matches!(check, Check::Compare(comparator, _) if !matches!(comparator, Comparator::Equal | Comparator::NotEqual));
+        let foreign_order = sorts && ty.comparison.is_textual() && check.term().is_some_and(|term| !term.is_fixed());
+        match ty.comparison != Comparison::Opaque && self.frame.trusts_operators && !foreign_order {
             true => Formula::Test(var, Arc::new(Test { ty, check })),
             false => Formula::True,
         }

@@ -120,6 +120,13 @@ impl<'c> Planner<'c> {
         let root = self.catalog.root(table.table).filter(|root| reported && request.claims && !root.inheritance);
         let claim_key =
             root.and_then(|root| claim_key(root, if event == Event::Update { columns } else { ColumnSet::NONE }));
+        // Daemons are raised by the columns that a statement sets, whatever it sets them to.
+        let compares = event == Event::Update && !self.context.directives.daemon_keys.contains_key(&table.table);
+        let kept = table
+            .columns
+            .iter()
+            .filter(|column| compares && columns.contains(column.id) && column.ty.has_one_spelling());
+        let maybe_kept = kept.map(|column| column.id).collect();
         (self.effects.writes, self.write_marks) = (true, self.write_marks + 1);
         self.recipe.writes.push(WriteRecipe {
             extent: (!table.temporary).then_some(Extent::Table(table.table)),
@@ -131,6 +138,7 @@ impl<'c> Planner<'c> {
             cause: cause.or(self.frame.cause),
             reported,
             claim_key: claim_key.unwrap_or_default(),
+            maybe_kept,
         });
         Ok(Written { index: self.recipe.writes.len() - 1, table, members, event, columns, moves, interference })
     }

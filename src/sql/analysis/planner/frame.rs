@@ -16,7 +16,7 @@ use crate::sql::lexer::Lexing;
 pub enum Path {
     /// The first that has the name wins.
     Exact(Rc<[String]>),
-    /// Any of these may win, since the role may lack the right to use the others.
+    /// Any of these may win, since the role is not known, and with it which of them it may use.
     Among(Rc<[String]>),
     Any,
 }
@@ -195,7 +195,13 @@ impl<'c> Planner<'c> {
             (_, Path::Exact(path) | Path::Among(path)) => path,
             (_, Path::Any) => return named,
         };
-        let rank = |each: &T| path.iter().position(|searched| searched == schema(each));
+        let by_role = |searched: &str, schema: &str| {
+            matches!(self.frame.path, Path::Among(_))
+                && searched == postgres::ROLE_SCHEMA
+                && self.catalog.roles.contains_key(schema)
+        };
+        let rank =
+            |each: &T| path.iter().position(|searched| searched == schema(each) || by_role(searched, schema(each)));
         named.retain(|each| rank(each).is_some());
         if first_wins && matches!(self.frame.path, Path::Exact(_)) {
             named.sort_by_key(rank);

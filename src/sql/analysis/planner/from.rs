@@ -7,10 +7,12 @@ use super::frame::{Manner, Subject};
 use super::node::{Node, Scan, ScanId};
 use super::query::{Audience, Lineage, Rows};
 use super::scope::{Heading, Output, Range, Scope, Sym, visible};
+use super::value::terms;
 use super::{Planned, Planner};
-use crate::catalog::{Relation, RelationKind};
+use crate::catalog::{Comparison, Relation, RelationKind};
 use crate::footprint::ColumnSet;
-use crate::sql::analysis::syntax::{Alias, Comparator, Join, JoinKind, JoinOn, Name, Table};
+use crate::sql::analysis::recipe::Term;
+use crate::sql::analysis::syntax::{Alias, Comparator, Expr, Join, JoinKind, JoinOn, Literal, Name, Table};
 use crate::sql::analysis::{Doubt, postgres};
 
 /// Some items of a FROM clause, joined.
@@ -47,17 +49,36 @@ impl<'c> Planner<'c> {
                 Table::Query { query, lateral: sees_left, alias } => {
                     (Joined::single(planner.query(query, if *sees_left { lateral } else { outer })?, None), alias)
                 }
-                Table::Function { call, alias } => {
-                    let (_, level) = planner.on_new_level(|planner| planner.value(call, lateral))?;
-                    let rows =
-                        Rows { node: Node::of(level.subqueries), heading: Heading::unknown(), ..Rows::default() };
-                    (Joined::single(rows, call.column_name()), alias)
-                }
+                Table::Function { call, alias } => (planner.function(call, alias.as_ref(), lateral)?, &None),
                 Table::Joined { first, joins, alias } => (planner.joins(first, joins, outer, lateral)?, alias),
             })
         })?;
         self.alias(&mut joined, alias.as_ref());
         Ok(joined)
+    }
+
+    /// The columns of a function are not known, except for those of `unnest` over arrays that the statement gives.
+    fn function(&mut self, call: &Expr, alias: Option<&Alias>, scope: &Scope) -> Planned<Joined<'c>> {
+        let (arrays, level) = self.on_new_level(|planner| match call {
+            Expr::Call(call) if postgres::is_unnest(&planner.routines(&call.name)) => {
+                planner.values(&call.arguments, scope)
+            }
+            _ => planner.value(call, scope).map(|_| Vec::new()),
+        })?;
+        let name = alias.map(|alias| alias.name.as_str()).or(call.column_name());
+        let mut names: Vec<_> = alias.iter().flat_map(|alias| &alias.columns).map(String::as_str).collect();
+        names.extend(name.filter(|_| names.is_empty() && arrays.len() == 1));
+        // The shorter arrays are padded with NULL, and an array of rows would make several columns.
+        let padding = (arrays.len() > 1).then_some(Term::Constant(Literal::Null));
+        let elements = terms(arrays).unwrap_or_default().into_iter().take_while(
+            |array| matches!(array, Term::Cast { ty, array: true, .. } if ty.comparison != Comparison::Opaque),
+        );
+        let column = |(array, name): (Term, &str)| {
+            let values = Term::List([Term::Elements(Box::new(array))].into_iter().chain(padding.clone()).collect());
+            Output { name: Some(name.into()), sym: Sym::Term(Term::Varying(Box::new(values))) }
+        };
+        let heading = Heading { columns: elements.zip(names).map(column).collect(), open: true };
+        Ok(Joined::single(Rows { node: Node::of(level.subqueries), heading, ..Rows::default() }, name))
     }
 
     fn alias(&mut self, joined: &mut Joined, alias: Option<&Alias>) {
@@ -117,6 +138,12 @@ impl<'c> Planner<'c> {
         let scan = rows.lineage.scan.filter(|_| relation.kind != RelationKind::View);
         let mut joined = Joined::single(rows, Some(&relation.name));
         (joined.ranges[0].schema, joined.ranges[0].scan) = (Some(relation.schema.as_str().into()), scan);
+        if let Some(bound) = &relation.bound {
+            // The family is one table, so this is what keeps a query of one partition away from the others.
+            let rows =
+                self.stored_query(relation, Some(bound), "SELECT WHERE ", &Scope::default().with(&joined.ranges))?;
+            self.restrict(&mut joined.node, rows.node.known())?;
+        }
         if relation.row_security {
             let scans = self.policies(relation, Some(&joined.ranges[0]))?;
             joined.node.scans.extend(scans);
@@ -161,6 +188,7 @@ impl<'c> Planner<'c> {
             unfiltered: None,
             conditioned: false,
             discarded: false,
+            partner: None,
         });
         Ok(Rows { node: Node::of(vec![id]), heading, lineage: Lineage { relations: Vec::new(), scan: Some(id) } })
     }
@@ -229,7 +257,7 @@ impl<'c> Planner<'c> {
                 let optional = std::mem::replace(&mut left.node, right.node);
                 self.outer_join(&mut left.node, optional, sides.0, condition)?;
             }
-            JoinKind::Full => self.full_join(&mut left.node, right.node, sides.0.start..sides.1.end)?,
+            JoinKind::Full => self.full_join(&mut left.node, right.node, sides, &condition)?,
         }
         if shared.as_ref().is_none_or(|names| !names.is_empty()) {
             self.merge_columns(&mut left.ranges, split, shared, kind);

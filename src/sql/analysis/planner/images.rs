@@ -46,11 +46,13 @@ impl<'c> Planner<'c> {
         let priorities = self.priorities(table);
         let writes: Vec<_> = target.writes.iter().map(|write| &self.recipe.writes[*write]).collect();
         let useful = self.context.directives.images == Images::WhereUseful && target.filtered;
-        let key = self.lookup_key(target, table, &writes);
         let by_key = writes.iter().any(|write| write.event == Event::Insert || pins_one_row(table, &write.before));
 
         let mut columns: Vec<_> =
             target.range.heading.columns.iter().filter_map(|output| self.returnable(target, output)).collect();
+        let key = lookup_key(table, &columns, &writes);
+        // A table of a key and one value is read by its key.
+        let searchable = key.as_ref().is_some_and(|key| table.columns.len() > key.len() + 1);
         columns.sort_by_key(|(_, column)| !priorities.indexed.contains(column.id));
         let (mut wanted, mut cells, mut old_values) = (Vec::new(), Vec::<Cell>::new(), 0);
         for (label, column) in columns {
@@ -63,9 +65,14 @@ impl<'c> Planner<'c> {
             let pinned = |filter: &Filter| plain && filter.always_tests(id, Check::pins);
             let changes = |write: &&&WriteRecipe| write.event == Event::Update && write.columns.contains(id);
             let change = writes.iter().find(changes);
-            let old = key.is_some()
-                && change.is_some_and(|write| !pinned(&write.before))
-                && (for_daemon || by_key && priorities.indexed.contains(id) && old_values < MAX_OLD_VALUES);
+            // Turning a long byte string into text would fetch all of it.
+            let costly = column.ty.comparison == Comparison::Bytes && !for_daemon && !priorities.indexed.contains(id);
+            // Each old value costs the server a lookup. A counter's is not worth one, and a status's is.
+            let worth_lookup = |write: &&WriteRecipe| {
+                let searched = priorities.indexed.contains(id) || searchable && pinned(&write.after) && !costly;
+                !pinned(&write.before) && (for_daemon || by_key && searched && old_values < MAX_OLD_VALUES)
+            };
+            let old = key.is_some() && change.is_some_and(worth_lookup);
             let teaches = |write: &&WriteRecipe| match write.event {
                 Event::Insert => !pinned(&write.after),
                 // Either image may match a read, so the new value says nothing while the old one may be anything.
@@ -81,8 +88,6 @@ impl<'c> Planner<'c> {
             let limit = if priorities.indexed.contains(id) { MAX_KEY_CHARACTERS } else { MAX_OTHER_CHARACTERS };
             let unbounded = column.ty.comparison.is_textual() || column.ty.comparison == Comparison::Bytes;
             let cut_at = (unbounded && !for_daemon).then_some(limit + 1);
-            // Turning a long byte string into text would fetch all of it.
-            let costly = column.ty.comparison == Comparison::Bytes && !for_daemon && !priorities.indexed.contains(id);
             for (side, _) in [(Side::Before, old), (Side::After, writes.iter().any(teaches) && !costly)]
                 .into_iter()
                 .filter(|(_, on)| *on)
@@ -94,7 +99,13 @@ impl<'c> Planner<'c> {
         }
         let blind = |write: &&WriteRecipe| write.event == Event::Insert && write.after == Filter::Any;
         if !cells.is_empty() {
-            self.returning = Some(postgres::returning(&wanted, name, table, &key.unwrap_or_default(), sole));
+            self.returning = Some(postgres::returning(
+                &wanted,
+                name,
+                target.lineages[0].relations[0],
+                &key.unwrap_or_default(),
+                sole,
+            ));
             self.expect_cells(table, &priorities, cells.into_iter().map(Some).collect());
         } else if useful && writes.iter().any(blind) {
             self.fall_back(table, "nothing is known of the rows it inserts, and RETURNING cannot be added unnoticed");
@@ -135,22 +146,6 @@ impl<'c> Planner<'c> {
         (readable && local && faithful).then_some((label, column))
     }
 
-    /// The primary key, if a subquery can find a row's old version by it.
-    fn lookup_key(&self, target: &Target<'c>, table: &'c Relation, writes: &[&WriteRecipe]) -> Option<Vec<&'c str>> {
-        let index = table.primary_key().filter(|_| target.is_plain() && !table.inheritance)?;
-        let role = &self.context.environment?.role;
-        let usable = |id: &Option<ColumnId>| {
-            let column = table.column_by_id((*id)?)?;
-            let changed = writes.iter().any(|write| write.event == Event::Update && write.columns.contains(column.id));
-            let built_in_equality =
-                !matches!(column.ty.comparison, Comparison::Opaque | Comparison::Caseless | Comparison::Enum);
-            (!changed && built_in_equality && self.catalog.may_read(role, table, column))
-                .then_some(column.name.as_str())
-        };
-        index.unique.as_ref().filter(|unique| !unique.deferrable)?;
-        index.columns.iter().map(usable).collect()
-    }
-
     /// Decides which fields of COPY's data to read.
     pub(super) fn plan_copy(&mut self, table: &'c Relation, names: &[String], format: &CopyFormat) {
         let priorities = self.priorities(table);
@@ -172,6 +167,18 @@ impl<'c> Planner<'c> {
             self.expect_cells(table, &priorities, cells);
         }
     }
+}
+
+/// The names of the primary key among the returnable columns, if a subquery can find a row's old version by it.
+fn lookup_key<'t>(table: &Relation, columns: &[(&'t str, &Column)], writes: &[&WriteRecipe]) -> Option<Vec<&'t str>> {
+    let index = table.primary_key().filter(|index| index.unique.as_ref().is_some_and(|unique| !unique.deferrable))?;
+    let usable = |id: &Option<ColumnId>| {
+        let (label, column) = columns.iter().find(|(_, column)| Some(column.id) == *id)?;
+        let changed = writes.iter().any(|write| write.event == Event::Update && write.columns.contains(column.id));
+        let built_in_equality = !matches!(column.ty.comparison, Comparison::Caseless | Comparison::Enum);
+        (!changed && built_in_equality && !table.inheritance).then_some(*label)
+    };
+    index.columns.iter().map(usable).collect()
 }
 
 fn pins_one_row(table: &Relation, rows: &Filter) -> bool {

@@ -5,6 +5,7 @@
 
 mod change;
 mod condition;
+mod conflict;
 mod consequence;
 mod formula;
 mod frame;
@@ -143,7 +144,7 @@ impl<'c> Planner<'c> {
     fn spend(&mut self, steps: usize) -> Planned<()> {
         let accesses = self.scans.len() + self.recipe.reads.len() + self.recipe.writes.len();
         let fuel = self.fuel.checked_sub(steps).filter(|_| accesses <= MAX_ACCESSES);
-        self.fuel = fuel.ok_or_else(|| Doubt::new("it is too large to analyse"))?;
+        self.fuel = fuel.ok_or_else(Doubt::too_large)?;
         Ok(())
     }
 
@@ -200,14 +201,25 @@ impl<'c> Planner<'c> {
         self.run_pending_routines(0)?;
         let checks = std::mem::take(&mut self.recipe.reads);
         for scan in std::mem::take(&mut self.scans).into_iter().filter(|scan| !scan.discarded) {
-            let rows =
-                if scan.unfiltered.is_some() { Filter::Any } else { Formula::all(scan.needs).project(&scan.vars) };
+            let needs = if scan.unfiltered.is_some() { Formula::True } else { Formula::all(scan.needs) };
+            let rows = needs.project(&scan.vars);
+            let partner =
+                scan.partner.map(|(write, row)| (write, Formula::all([needs, row]).project(&scan.vars).of_images()));
+            let partner = partner.filter(|(_, rows)| *rows != Filter::Any);
             let why = "none of its conditions compares one of its columns with a known value";
             let why = scan.unfiltered.or((scan.conditioned && self.filters).then_some(why));
-            if let Some(why) = why.filter(|_| rows == Filter::Any && !self.context.directives.skip_reads) {
+            if let Some(why) =
+                why.filter(|_| rows == Filter::Any && partner.is_none() && !self.context.directives.skip_reads)
+            {
                 self.fall_back(scan.relation, why);
             }
-            self.read(scan.relation, |read| ReadRecipe { columns: scan.columns, rows, cause: scan.cause, ..read });
+            self.read(scan.relation, |read| ReadRecipe {
+                columns: scan.columns,
+                rows,
+                cause: scan.cause,
+                partner,
+                ..read
+            });
         }
         self.recipe.reads.extend(checks);
         self.recipe.utc &= !self.moves_path;

@@ -33,6 +33,18 @@ pub struct Scan<'c> {
     pub conditioned: bool,
     /// It only gives names to the columns of a write, and reads nothing.
     pub discarded: bool,
+    /// A write that it is joined with, and what holds of the row that this changed if there is only one.
+    pub partner: Option<(usize, Formula)>,
+}
+
+impl Scan<'_> {
+    /// As much of a condition as gets past the shields.
+    fn admit(&self, formula: &Formula) -> Formula {
+        match self.shields.is_empty() {
+            true => formula.clone(),
+            false => formula.without(&|var| self.shields.iter().any(|shield| shield.vars.contains(&var))),
+        }
+    }
 }
 
 #[derive(Clone, PartialEq)]
@@ -47,8 +59,17 @@ pub struct Node {
     pub scans: Vec<ScanId>,
     /// What holds in every row of the output.
     pub facts: Vec<Formula>,
-    /// The optional sides of outer joins, each with what holds in the rows where it is present.
-    optional: Vec<(Range<Var>, Formula)>,
+    optional: Vec<Optional>,
+}
+
+/// A side of an outer join that may be NULL-extended.
+#[derive(Clone)]
+struct Optional {
+    vars: Range<Var>,
+    /// What holds in the rows where it is present.
+    facts: Formula,
+    /// For a full join, what narrows the scans of the other side once only such rows count.
+    opposite: Vec<(ScanId, Formula)>,
 }
 
 impl Node {
@@ -78,11 +99,8 @@ impl Planner<'_> {
     pub(super) fn narrow(&mut self, scans: &[ScanId], formula: &Formula) -> Planned<()> {
         self.spend(scans.len() * formula.size())?;
         for &scan in scans {
-            let Scan { needs, shields, .. } = &mut self.scans[scan];
-            needs.push(match shields.is_empty() {
-                true => formula.clone(),
-                false => formula.without(&|var| shields.iter().any(|shield| shield.vars.contains(&var))),
-            });
+            let need = self.scans[scan].admit(formula);
+            self.scans[scan].needs.push(need);
         }
         Ok(())
     }
@@ -93,7 +111,10 @@ impl Planner<'_> {
         while let Some(condition) = pending.pop() {
             self.spend(node.optional.len() * condition.size())?;
             // An outer join whose NULL-extended rows are all thrown away is an inner join.
-            for (vars, facts) in node.optional.extract_if(.., |(vars, _)| condition.rejects_nulls(vars)) {
+            for Optional { vars, facts, opposite } in
+                node.optional.extract_if(.., |side| condition.rejects_nulls(&side.vars))
+            {
+                opposite.into_iter().for_each(|(scan, need)| self.scans[scan].needs.push(need));
                 let lifted = Shield { vars, of_outer_join: true };
                 node.scans.iter().for_each(|scan| self.scans[*scan].shields.retain(|shield| *shield != lifted));
                 pending.push(facts);
@@ -104,7 +125,8 @@ impl Planner<'_> {
         Ok(())
     }
 
-    pub(super) fn seal(&mut self, node: &Node, vars: Range<Var>) {
+    pub(super) fn seal(&mut self, node: &mut Node, vars: Range<Var>) {
+        node.optional.iter_mut().for_each(|side| side.opposite.clear());
         self.shield(&node.scans, &Shield { vars, of_outer_join: false });
     }
 
@@ -139,21 +161,38 @@ impl Planner<'_> {
         self.adopt(&mut optional)?;
         self.restrict(&mut optional, on.clone())?;
         // A row that finds a match has all the optional sides that the condition needs.
-        let present = kept.optional.iter().filter(|(vars, _)| on.rejects_nulls(vars)).map(|(_, facts)| facts.clone());
+        let present = kept.optional.iter().filter(|side| on.rejects_nulls(&side.vars)).map(|side| side.facts.clone());
         self.narrow(&optional.scans, &Formula::all(present.chain([kept.known()])))?;
         self.shield(&optional.scans, &Shield { vars: vars.clone(), of_outer_join: true });
-        kept.optional.push((vars, optional.known()));
+        kept.optional.push(Optional { vars, facts: optional.known(), opposite: Vec::new() });
         optional.facts.clear();
         kept.absorb(optional);
         Ok(())
     }
 
-    /// Joins so that every row of both sides stays. `vars` are those of both.
-    pub(super) fn full_join(&mut self, left: &mut Node, right: Node, vars: Range<Var>) -> Planned<()> {
+    /// Joins so that every row of both sides stays. `vars` are those of each.
+    pub(super) fn full_join(
+        &mut self,
+        left: &mut Node,
+        right: Node,
+        vars: (Range<Var>, Range<Var>),
+        on: &Formula,
+    ) -> Planned<()> {
+        let mut sides = Vec::new();
+        for (own, vars, other) in [(&*left, vars.0, &right), (&right, vars.1, &*left)] {
+            let matched = Formula::all([on.clone(), own.known()]);
+            self.spend(other.scans.len() * matched.size())?;
+            let opposite = other.scans.iter().map(|scan| (*scan, self.scans[*scan].admit(&matched))).collect();
+            sides.push(Optional { vars, facts: own.known(), opposite });
+        }
+        for (node, side) in [&*left, &right].into_iter().zip(&sides) {
+            self.shield(&node.scans, &Shield { vars: side.vars.clone(), of_outer_join: true });
+        }
+        // A subquery of the condition decides which rows of either side are NULL-extended, so nothing narrows it.
+        self.level.subqueries.clear();
         left.absorb(right);
-        left.forget();
-        self.adopt(left)?;
-        self.seal(left, vars);
+        left.facts.clear();
+        left.optional.extend(sides);
         Ok(())
     }
 

@@ -2,12 +2,13 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::formula::Formula;
 use super::node::{Node, ScanId};
 use super::scope::{Binding, Heading, Output, Range, Scope, Sym};
 use super::{Planned, Planner};
-use crate::catalog::Relation;
+use crate::catalog::{Relation, Type};
 use crate::sql::analysis::recipe::Term;
 use crate::sql::analysis::syntax::{Body, Comparator, Expr, Item, Parsed, Query, Select};
 
@@ -66,7 +67,7 @@ impl<'c> Planner<'c> {
             planner.values(&query.limits, &scope)?;
             rows.node.scans.append(&mut planner.level.subqueries);
             if !query.limits.is_empty() {
-                planner.seal(&rows.node, first_var..planner.vars.len());
+                planner.seal(&mut rows.node, first_var..planner.vars.len());
             }
             Ok(rows)
         })?;
@@ -147,7 +148,7 @@ impl<'c> Planner<'c> {
         }
         self.adopt(&mut from.node)?;
         if self.level.windows || select.distinct.as_ref().is_some_and(|keys| !keys.is_empty()) {
-            self.seal(&from.node, first_var..self.vars.len());
+            self.seal(&mut from.node, first_var..self.vars.len());
         }
         Ok(Rows { node: from.node, heading, lineage: from.lineage })
     }
@@ -238,7 +239,7 @@ impl<'c> Planner<'c> {
             let ty = vars.first().map(|first| self.vars[*first].ty.clone());
             let shared = ty.filter(|ty| vars.iter().all(|var| self.vars[*var].ty.comparison == ty.comparison));
             column.sym = shared.filter(|ty| ty.comparison.agrees_with(ty.comparison)).map_or(Sym::Opaque, |ty| {
-                let own = self.new_var(ty, None);
+                let own = self.new_var(Arc::new(Type { modifier: None, ..Type::clone(&ty) }), None);
                 links.iter_mut().zip(vars).for_each(|(links, var)| links.push(Formula::Same(own, var)));
                 Sym::Var(own)
             });

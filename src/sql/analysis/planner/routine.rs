@@ -4,7 +4,7 @@ use super::frame::{Locals, Manner, Path, Subject};
 use super::query::Audience;
 use super::scope::{Scope, Sym};
 use super::{Planned, Planner};
-use crate::catalog::{Argument, Body, Event, Routine, RoutineId, RoutineKind};
+use crate::catalog::{Argument, Body, Comparison, Event, Routine, RoutineId, RoutineKind};
 use crate::footprint::Extent;
 use crate::sql::analysis::postgres::{self, BuiltIn};
 use crate::sql::analysis::recipe::{Term, WriteRecipe};
@@ -73,9 +73,29 @@ impl<'c> Planner<'c> {
             let given = arguments.iter().filter(|_| manner == Manner::Exact && in_order && !routine.variadic);
             let mut positional: Vec<_> =
                 routine.arguments.iter().zip(given).map(|(each, sym)| planner.pass(each, sym)).collect();
+            // All textual arguments share one collation, which a column among them decides.
+            let collatable =
+                |each: &Argument| each.ty.comparison.is_textual() || each.ty.comparison == Comparison::Opaque;
+            if routine
+                .arguments
+                .iter()
+                .zip(arguments)
+                .any(|(each, sym)| collatable(each) && !planner.has_plain_collation(sym))
+            {
+                let texts = routine.arguments.iter().zip(&mut positional).filter(|(each, _)| collatable(each));
+                texts.for_each(|(_, sym)| *sym = Sym::Opaque);
+            }
             positional.resize(routine.arguments.len(), Sym::Opaque);
             planner.run(routine, Locals { positional, ..Locals::default() })
         })
+    }
+
+    fn has_plain_collation(&self, sym: &Sym) -> bool {
+        match sym {
+            Sym::Term(_) => true,
+            Sym::Var(var) => self.vars[*var].ty.comparison != Comparison::Opaque,
+            Sym::Opaque => false,
+        }
     }
 
     fn pass(&mut self, argument: &Argument, sym: &Sym) -> Sym {
@@ -108,13 +128,11 @@ impl<'c> Planner<'c> {
             }
             Body::Procedural(text) => self.spend(text.len()).and_then(|()| postgres::procedural(text, frame.lexing)),
         };
-        frame.path = match (&routine.search_path, self.context.environment) {
-            (Some(path), Some(environment)) => {
-                postgres::searched(path, environment).map_or(Path::Any, |all| Path::Among(all.into()))
-            }
-            (None, _) if !routine.changes_role => frame.path,
-            _ => Path::Any,
-        };
+        if routine.search_path.is_some() || routine.changes_role && matches!(frame.path, Path::Exact(_)) {
+            let schemas =
+                self.context.environment.and_then(|own| postgres::searched(routine.search_path.as_ref(), own));
+            frame.path = schemas.map_or(Path::Any, |schemas| Path::Among(schemas.into()));
+        }
         let names = routine.arguments.iter().map(|argument| argument.name.clone());
         locals.named = names.zip(locals.positional.iter().cloned().chain(std::iter::repeat(Sym::Opaque))).collect();
         locals.routine.clone_from(&routine.name);
@@ -184,7 +202,8 @@ impl<'c> Planner<'c> {
 
     /// The operator vouches for the tables, and for nothing else. An unqualified one may be in any schema.
     fn declared(&mut self, declaration: &DeclaredFunction) -> Planned<()> {
-        (self.effects.irreversible, self.effects.changes_session) = (true, true);
+        self.effects.irreversible |= !declaration.inert;
+        self.effects.changes_session |= !declaration.inert;
         let (reads, writes) =
             (declaration.reads.iter().map(|name| (name, false)), declaration.writes.iter().map(|name| (name, true)));
         for (name, writes) in reads.chain(writes) {

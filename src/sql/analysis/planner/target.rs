@@ -1,13 +1,17 @@
 //! The relation that a statement writes, and the way from a view to the table under it.
 
+use std::sync::Arc;
+
 use super::consequence::Request;
+use super::formula::{Formula, Var};
 use super::from::Joined;
 use super::node::ScanId;
 use super::query::Lineage;
 use super::scope::{Range, Sym};
 use super::{Planned, Planner};
 use crate::catalog::{Column, Event, Relation, RelationKind, Timing};
-use crate::footprint::ColumnSet;
+use crate::footprint::{ColumnId, ColumnSet};
+use crate::sql::analysis::recipe::{Cause, Check, Side, Term, Test, WriteRecipe};
 use crate::sql::analysis::syntax::Name;
 use crate::sql::analysis::{Doubt, postgres};
 
@@ -132,6 +136,24 @@ impl<'c> Planner<'c> {
             self.fire(view, at, None)?;
         }
         Ok(replaced)
+    }
+
+    /// An UPDATE or a DELETE by key can only ever meet one row. Once that is known, so are the rows that join with it.
+    pub(super) fn follow_single_row(&mut self, target: &Target<'c>, write: usize, joined: &[ScanId]) {
+        let WriteRecipe { claim_key, before, .. } = &self.recipe.writes[write];
+        let by_key = !claim_key.is_empty() && claim_key.iter().all(|column| before.always_tests(*column, Check::pins));
+        let Some(own) = target.scan().filter(|_| by_key) else { return };
+        let as_found = |&(var, column): &(Var, ColumnId)| {
+            let ty = self.vars[var].ty.clone();
+            let of = Cause { write, attempted: false };
+            let check = Check::Same(Term::Image { of, side: Side::Before, column, comparison: ty.comparison });
+            Formula::Test(var, Arc::new(Test { ty, check }))
+        };
+        let row = Formula::all(self.scans[own].vars.iter().map(as_found));
+        joined
+            .iter()
+            .filter(|scan| **scan != own)
+            .for_each(|scan| self.scans[*scan].partner = Some((write, row.clone())));
     }
 
     /// Inserts, updates and deletes any rows of whatever a name means.

@@ -57,7 +57,10 @@ impl<'c> Planner<'c> {
 
     /// What one trigger's routine would do to the row if it ran before the write.
     fn habits(&self, table: &Relation, trigger: &Trigger, event: Event) -> Interference {
-        let routine = self.catalog.routine(trigger.routine).filter(|routine| self.declaration(routine).is_none());
+        let routine = self.catalog.routine(trigger.routine);
+        if let Some(declaration) = routine.and_then(|routine| self.declaration(routine)) {
+            return if declaration.inert { Interference::default() } else { Interference::UNKNOWN };
+        }
         let text = match routine.map(|routine| &routine.body) {
             Some(Body::Procedural(text)) => text,
             // The compiled triggers that we know change only the columns that their arguments name.
@@ -96,6 +99,7 @@ impl<'c> Planner<'c> {
         let trigger = &holder.triggers[at];
         let routine = self.routine_by_id(trigger.routine)?;
         self.run_routines(&trigger.condition.routines)?;
+        self.effects.defers |= trigger.deferrable && self.declaration(routine).is_none();
         self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
             let mut locals = Locals { transition_tables: trigger.transition_tables.clone(), ..Locals::default() };
             locals.records = vec![("old", Heading::unknown()), ("new", Heading::unknown())];

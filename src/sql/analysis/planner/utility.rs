@@ -21,6 +21,10 @@ impl<'c> Planner<'c> {
             Command::Nothing => {}
             Command::Query(parsed) => self.result(parsed, audience)?,
             Command::Unreported(inner) => self.command(inner, Audience::Nobody)?,
+            Command::Cursor(query) => {
+                self.command(query, Audience::Nobody)?;
+                self.effects.defers |= !self.visits.is_empty();
+            }
             Command::Outside(inner) => {
                 self.effects.irreversible = true;
                 self.command(inner, audience)?;

@@ -101,7 +101,7 @@ impl<'c> Planner<'c> {
         let first_var = self.vars.len();
         let mut rows = self.query(query, scope)?;
         narrow(self, &mut rows)?;
-        self.seal(&rows.node, first_var..self.vars.len());
+        self.seal(&mut rows.node, first_var..self.vars.len());
         self.level.subqueries.extend(&rows.node.scans);
         Ok(rows)
     }

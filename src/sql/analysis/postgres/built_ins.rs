@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::catalog::{Comparison, Relation, Type};
+use crate::catalog::{Body, Comparison, Relation, Routine, Type};
 use crate::footprint::TableId;
 
 pub const SYSTEM_SCHEMA: &str = "pg_catalog";
@@ -107,6 +107,19 @@ pub fn built_in(name: &str) -> BuiltIn {
         _ if IRREVERSIBLE.split(' ').any(|prefix| name.starts_with(prefix)) => BuiltIn::Irreversible,
         _ => BuiltIn::Pure,
     }
+}
+
+/// Whether a call that may mean these routines certainly turns arrays into rows.
+pub fn is_unnest(candidates: &[&Routine]) -> bool {
+    !candidates.is_empty() && candidates.iter().all(|routine| routine.name == "unnest" && routine.body == Body::BuiltIn)
+}
+
+/// Whether an expression that runs these routines is a plain draw from a sequence, or a random uuid.
+pub fn draws_new_value<'r>(routines: impl Iterator<Item = Option<&'r Routine>>) -> bool {
+    let names = routines
+        .map(|routine| routine.filter(|routine| routine.body == Body::BuiltIn).map(|routine| routine.name.as_str()));
+    let names: Vec<_> = names.filter(|name| !matches!(name, Some("int2" | "int4"))).collect();
+    matches!(names[..], [Some("nextval" | "gen_random_uuid" | "uuidv4" | "uuidv7")])
 }
 
 pub fn writes_files(name: &str) -> bool {

@@ -33,6 +33,9 @@ pub fn may_commit(source: &Source) -> bool {
 }
 
 pub fn statement(source: &Source) -> Result<Command, Doubt> {
+    if source.is_oversized() {
+        return Err(Doubt::too_large());
+    }
     command(Cursor::new(&lex(source.shape(), source.lexing())?, source.lexing()), 0)
 }
 
@@ -116,7 +119,7 @@ pub fn command(mut cursor: Cursor, depth: usize) -> Result<Command, Doubt> {
             cursor.label()?;
             cursor.until("for");
             cursor.advance();
-            unreported(query(cursor)?)
+            Command::Cursor(Box::new(query(cursor)?))
         }
         _ => ddl::definition(whole).unwrap_or_else(|| query(whole))?,
     })

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use crate::sql::analysis::Doubt;
-use crate::sql::analysis::source::parameter_number;
+use crate::sql::analysis::source::{parameter_number, string};
 use crate::sql::analysis::syntax::{Literal, Name};
 use crate::sql::lexer::{Kind, Lexer, Lexing, MAX_NAME_BYTES, Token};
 
@@ -213,7 +213,7 @@ impl<'a> Cursor<'a> {
         let literal = match token.kind {
             Kind::Number => Some(Literal::Number(String::from_utf8_lossy(token.text).into())),
             Kind::Parameter => parameter_number(token).map(Literal::Parameter),
-            _ => token.string(self.lexing).map(|text| Literal::Text(text.into())),
+            _ => string(token, self.lexing).map(|text| Literal::Text(text.into())),
         };
         literal.unwrap_or(Literal::Unknown)
     }

@@ -11,7 +11,7 @@ use crate::sql::analysis::syntax::{Literal, Modifier, TypeName};
 
 /// The items in the brackets after `EXECUTE name` or `PREPARE name`.
 fn items<T>(source: &Source, read: impl Fn(Cursor) -> T) -> Option<Vec<T>> {
-    let tokens = lex(source.shape(), source.lexing()).ok()?;
+    let tokens = lex(source.shape(), source.lexing()).ok().filter(|_| !source.is_oversized())?;
     let mut cursor = Cursor::new(&tokens, source.lexing());
     cursor.advance();
     cursor.label().ok()?;

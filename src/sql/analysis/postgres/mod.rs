@@ -15,10 +15,11 @@ mod type_name;
 
 pub use built_ins::{
     BuiltIn, LARGE_OBJECTS, SYSTEM_SCHEMA, TEMPORARY_SCHEMA, built_in, built_in_type, comparison_of, declared_type,
-    element_type, holds_settings, is_system_column, is_system_name, is_temporary, writes_files,
+    draws_new_value, element_type, holds_settings, is_system_column, is_system_name, is_temporary, is_unnest,
+    writes_files,
 };
 pub use command::{may_commit, origin, parse_name, parse_stored, rule, script, statement};
 pub use execute::{arguments, has_plain_arguments};
 pub use plpgsql::procedural;
 pub use returning::{Wanted, returning};
-pub use session::{is_utc, prints_floats_exactly, searched};
+pub use session::{ROLE_SCHEMA, is_utc, path_entries, prints_floats_exactly, searched};

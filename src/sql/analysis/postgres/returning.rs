@@ -15,9 +15,9 @@ pub struct Wanted<'a> {
     pub cut_at: Option<usize>,
 }
 
-/// `target` is what the statement calls `table`, and `key` finds a row in it. Every function, operator and type is
+/// `target` is what the statement calls `relation`, and `key` finds a row in it. Every function, operator and type is
 /// qualified, so that no search path can change the clause.
-pub fn returning(wanted: &[Wanted], target: &str, table: &Relation, key: &[&str], sole: bool) -> Returning {
+pub fn returning(wanted: &[Wanted], target: &str, relation: &Relation, key: &[&str], sole: bool) -> Returning {
     let target = quote(target);
     let column = |wanted: &Wanted| {
         let text = format!("{}.{}::pg_catalog.text", if wanted.old { OLD } else { &target }, quote(wanted.column));
@@ -28,7 +28,7 @@ pub fn returning(wanted: &[Wanted], target: &str, table: &Relation, key: &[&str]
         // A subquery runs under the statement's snapshot, in which the row has not changed yet.
         let same = |name: &&str| format!("{OLD}.{0} OPERATOR(pg_catalog.=) {target}.{0}", quote(name));
         let condition = key.iter().map(same).collect::<Vec<_>>().join(" AND ");
-        format!("(SELECT {text} FROM {}.{} {OLD} WHERE {condition})", quote(&table.schema), quote(&table.name))
+        format!("(SELECT {text} FROM {}.{} {OLD} WHERE {condition})", quote(&relation.schema), quote(&relation.name))
     };
     let columns = wanted.iter().map(column).collect::<Vec<_>>().join(", ");
     Returning { suffix: format!("{} {columns}", if sole { " RETURNING" } else { "," }), columns: wanted.len(), sole }

@@ -12,9 +12,33 @@ pub fn prints_floats_exactly(environment: &Environment) -> bool {
     environment.settings.get("extra_float_digits").and_then(|digits| digits.parse::<i32>().ok()) > Some(0)
 }
 
-/// Every schema that a routine's `SET search_path` may search, or `None` if that depends on who runs it.
-pub fn searched(path: &[String], environment: &Environment) -> Option<Vec<String>> {
-    let implicit =
-        environment.schemas.iter().filter(|schema| is_temporary(schema)).cloned().chain([SYSTEM_SCHEMA.into()]);
-    path.iter().all(|schema| schema != "$user").then(|| path.iter().cloned().chain(implicit).collect())
+/// The entry of a search path that stands for the schema with the current role's name.
+pub const ROLE_SCHEMA: &str = "$user";
+
+/// Every schema that a path may search, whoever runs under it. Without a path, it is the session's own.
+pub fn searched(path: Option<&Vec<String>>, environment: &Environment) -> Option<Vec<String>> {
+    let mut schemas =
+        path.cloned().or_else(|| environment.settings.get("search_path").map(|path| path_entries(path)))?;
+    schemas.extend(
+        environment.schemas.iter().filter(|schema| is_temporary(schema)).cloned().chain([SYSTEM_SCHEMA.into()]),
+    );
+    Some(schemas)
+}
+
+/// The names in a value of `search_path`.
+pub fn path_entries(path: &str) -> Vec<String> {
+    let (mut names, mut name, mut quoted) = (Vec::new(), String::new(), false);
+    let mut characters = path.chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '"' if quoted && characters.next_if_eq(&'"').is_some() => name.push('"'),
+            '"' => quoted = !quoted,
+            _ if quoted => name.push(character),
+            ',' => names.push(std::mem::take(&mut name)),
+            _ if character.is_ascii_whitespace() => {}
+            _ => name.push(character.to_ascii_lowercase()),
+        }
+    }
+    names.push(name);
+    names
 }

@@ -32,7 +32,7 @@ impl<'a> Evaluation<'a> {
             }
             Filter::Or(parts) => union(parts.iter().map(|part| self.rows(part, cause))),
             Filter::Each(slot, inner) => match self.source.and_then(|source| source.slots().get(*slot)) {
-                Some(slot) if slot.count > 1 => union(
+                Some(slot) if slot.count > 1 && self.spend(slot.count) => union(
                     (0..slot.count).map(|at| Self { repetition: Some((slot.group, at)), ..*self }.rows(inner, cause)),
                 ),
                 _ => self.rows(inner, cause),

@@ -6,6 +6,7 @@ mod filter;
 mod returned;
 mod term;
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -18,7 +19,12 @@ use super::postgres::copy_data::CopyReader;
 use super::recipe::{Cause, Recipe, Side, WriteRecipe};
 use super::{Arguments, Ending, Plan, Source, postgres};
 use crate::catalog::Event;
-use crate::footprint::{Footprint, Read, RowKey, RowPattern, RowSet, Sight, Write};
+use crate::footprint::{ColumnId, ColumnSet, Footprint, Read, RowKey, RowPattern, RowSet, Sight, Write};
+
+/// No column has this number, so only a read of all columns includes it.
+const ROW_VERSION: ColumnId = ColumnId(0);
+/// From this number up, columns share one bit of a set.
+const SHARED_COLUMN: u16 = 126;
 
 /// The rows of one write, before and after it.
 #[derive(Clone, Debug, Default)]
@@ -80,6 +86,7 @@ impl Execution {
             _ => Parameters::Evaluated(&evaluated),
         };
         let (displaced, utc) = (term::displaced_parameters(source, recipe), recipe.utc && !source.outlives_settings);
+        let budget = Cell::new(term::BUDGET);
         let start = Evaluation {
             recipe,
             source: Some(source),
@@ -87,6 +94,7 @@ impl Execution {
             displaced: &displaced,
             images: &[],
             repetition: None,
+            budget: &budget,
             utc,
         };
 
@@ -103,8 +111,7 @@ impl Execution {
                 true => evaluation.rows(&read.rows, read.cause),
                 false => RowSet::none(),
             });
-        let repetitions =
-            |slot: &Option<usize>| slot.and_then(|slot| source.slots().get(slot)).map_or(1, |slot| slot.count as u64);
+        let repetitions = |slot: &usize| source.slots().get(*slot).map_or(1, |slot| slot.count as u64);
         Self {
             reads: reads.collect(),
             returned: (!recipe.cells.is_empty()).then(|| Box::new(Returned::new(recipe, utf8, utc))),
@@ -147,6 +154,7 @@ impl Execution {
         let reported = self.reported_rows(ending);
         let Self { plan, reads, mut images, proposed, unbounded, utc, .. } = self;
         let (recipe, origin) = (&plan.recipe, &plan.origin);
+        let budget = Cell::new(term::BUDGET);
         let end = Evaluation {
             recipe,
             source: None,
@@ -154,6 +162,7 @@ impl Execution {
             displaced: &[],
             images: &[],
             repetition: None,
+            budget: &budget,
             utc,
         };
         for (at, write) in recipe.writes.iter().enumerate() {
@@ -173,6 +182,12 @@ impl Execution {
             if !is_early(recipe, read.cause) && evaluation.happens(read.cause) {
                 rows = evaluation.rows(&read.rows, read.cause);
             }
+            if let Some((write, partner)) = read.partner.as_ref().filter(|_| count == Some(1))
+                && let aimed @ [_] = images[*write].attempted.before.patterns()
+                && claims(&recipe.writes[*write], aimed).len() == 1
+            {
+                rows = rows.and(evaluation.rows(partner, None));
+            }
             if !(rows.is_none() || read.only_on_conflict && count == Some(proposed)) {
                 let sight = if failed && read.sight == Sight::Absence { Sight::Latest } else { read.sight };
                 footprint.reads.push(Read {
@@ -190,8 +205,9 @@ impl Execution {
                 count.is_some() && (images.confirmed.is_some() || images.attempted.before.patterns().len() == 1);
             let change = images.confirmed.unwrap_or(images.attempted);
             let Some(extent) = write.extent.filter(|_| !change.is_empty()) else { continue };
-            let claims = if certain { claims(write, &change.before) } else { Vec::new() };
-            let (Change { before, after }, &WriteRecipe { columns, disruptive, .. }) = (change, write);
+            let claims = if certain { claims(write, change.before.patterns()) } else { Vec::new() };
+            let (columns, Change { before, after }, disruptive) =
+                (changed_columns(write, &change), change, write.disruptive);
             footprint.writes.push(Write { extent, columns, before, after, claims, disruptive, origin: origin.clone() });
         }
         if unbounded {
@@ -268,8 +284,25 @@ fn confirm(event: Event, attempted: &Change, (rows, earlier): &(RowSet, RowSet))
     }
 }
 
-fn claims(write: &WriteRecipe, rows: &RowSet) -> Vec<RowKey> {
+/// The assigned columns, less those that certainly keep their value. What is left is never empty: the row has a new
+/// version, which its system columns show.
+fn changed_columns(write: &WriteRecipe, Change { before, after }: &Change) -> ColumnSet {
+    let ([old], [new]) = (before.patterns(), after.patterns()) else { return write.columns };
+    let kept = |column: &ColumnId| {
+        old.get(*column).is_some_and(|value| value.as_point().is_some() && new.get(*column) == Some(value))
+    };
+    if !write.maybe_kept.iter().any(kept) || write.columns == ColumnSet::ALL {
+        return write.columns;
+    }
+    let remaining = (1..=SHARED_COLUMN).map(ColumnId).filter(|column| {
+        write.columns.contains(*column)
+            && !(column.0 < SHARED_COLUMN && write.maybe_kept.contains(column) && kept(column))
+    });
+    remaining.chain([ROW_VERSION]).collect()
+}
+
+fn claims(write: &WriteRecipe, rows: &[RowPattern]) -> Vec<RowKey> {
     let key =
         |pattern: &RowPattern| write.claim_key.iter().map(|column| pattern.get(*column)?.as_point().cloned()).collect();
-    rows.patterns().iter().filter(|_| !write.claim_key.is_empty()).filter_map(key).collect()
+    rows.iter().filter(|_| !write.claim_key.is_empty()).filter_map(key).collect()
 }

@@ -1,6 +1,7 @@
 //! Evaluates terms with one execution's values.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
 use smallvec::{SmallVec, smallvec};
 
@@ -12,6 +13,9 @@ use crate::sql::analysis::postgres::{self, codec, codec::Element};
 use crate::sql::analysis::recipe::{Recipe, Term};
 use crate::sql::analysis::syntax::{Arithmetic, Literal, Modifier};
 use crate::sql::analysis::{Parameter, Source};
+
+/// Values that one execution looks at, counting each as often as a table is tested against it. The rest are unknown.
+pub const BUDGET: usize = 2_000_000;
 
 pub type Data<'a> = SmallVec<[Datum<'a>; 1]>;
 
@@ -33,6 +37,7 @@ pub struct Evaluation<'a> {
     pub images: &'a [Images],
     /// The list item that is being repeated, and which repetition this is.
     pub repetition: Option<(usize, usize)>,
+    pub budget: &'a Cell<usize>,
     pub utc: bool,
 }
 
@@ -84,6 +89,10 @@ impl<'a> Evaluation<'a> {
         }
     }
 
+    pub fn spend(&self, values: usize) -> bool {
+        self.budget.replace(self.budget.get().saturating_sub(values)) >= values
+    }
+
     fn slot(&self, slot: usize) -> Data<'a> {
         let Some((source, &slot)) = self.source.and_then(|source| Some((source, source.slots().get(slot)?))) else {
             return smallvec![Datum::Unknown];
@@ -92,6 +101,9 @@ impl<'a> Evaluation<'a> {
             Some((group, repetition)) if group == slot.group => repetition..repetition + 1,
             _ => 0..slot.count,
         };
+        if !self.spend(repetitions.len()) {
+            return smallvec![Datum::Unknown];
+        }
         let datum = |repetition| match source.literal(slot, repetition) {
             Literal::Parameter(number) => self.parameter(number),
             literal => Datum::of_literal(literal, self.recipe.unicode),
@@ -164,7 +176,9 @@ impl<'a> Evaluation<'a> {
             },
             Term::Slot(_) | Term::Constant(_) => {
                 let split = |datum: &Datum<'a>| match datum {
-                    Datum::Raw(raw) => split_array(raw, expected).unwrap_or_else(|| smallvec![Datum::Unknown]),
+                    Datum::Raw(raw) if self.spend(raw.bytes.len() / 8) => {
+                        split_array(raw, expected).unwrap_or_else(|| smallvec![Datum::Unknown])
+                    }
                     _ => smallvec![Datum::Unknown],
                 };
                 self.values(array).iter().flat_map(split).collect()
