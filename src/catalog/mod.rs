@@ -18,8 +18,17 @@ pub use types::{Comparison, EPOCH_UNIX_MICROS, MICROS_A_DAY, Type};
 
 use crate::footprint::{ColumnSet, TableId};
 
+/// Whose SQL a schema or a statement is in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dialect {
+    #[default]
+    Postgres,
+    Firebird,
+}
+
 #[derive(Debug, Default)]
 pub struct Catalog {
+    pub dialect: Dialect,
     relations: BTreeMap<RelationId, Relation>,
     relations_by_name: HashMap<String, Vec<RelationId>>,
     families: HashMap<TableId, Vec<RelationId>>,
@@ -51,6 +60,14 @@ pub struct Role {
 }
 
 impl Catalog {
+    pub fn of(dialect: Dialect) -> Self {
+        Self { dialect, ..Self::default() }
+    }
+
+    /// For a database that does not number its routines itself.
+    pub fn next_routine_id(&self) -> RoutineId {
+        RoutineId(self.routines.len() as u32)
+    }
     pub fn add_relation(&mut self, relation: Relation) {
         self.relations_by_name.entry(relation.name.clone()).or_default().push(relation.id);
         self.families.entry(relation.table).or_default().push(relation.id);
@@ -141,4 +158,9 @@ impl Catalog {
         let all = self.root(table).into_iter().flat_map(|root| &root.columns);
         all.filter(|column| columns.contains(column.id)).map(|column| column.name.clone()).collect()
     }
+}
+
+/// A name for people to read. Firebird has no schemas.
+fn qualified(schema: &str, name: &str) -> String {
+    if schema.is_empty() { name.to_owned() } else { format!("{schema}.{name}") }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{RoutineId, Type};
+use super::{RoutineId, Type, qualified};
 use crate::footprint::{ColumnId, ColumnSet, TableId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -91,7 +91,7 @@ impl Relation {
     }
 
     pub fn qualified_name(&self) -> String {
-        format!("{}.{}", self.schema, self.name)
+        qualified(&self.schema, &self.name)
     }
 
     pub fn column(&self, name: &str) -> Option<&Column> {

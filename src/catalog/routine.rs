@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Type;
+use super::{Type, qualified};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RoutineId(pub u32);
@@ -32,6 +32,19 @@ pub struct Routine {
     pub search_path: Option<Vec<String>>,
     /// It runs as another role than its caller, which can change what its names mean.
     pub changes_role: bool,
+}
+
+impl Routine {
+    /// A function in no schema, with no arguments yet.
+    pub fn new(id: RoutineId, name: &str, body: Body) -> Self {
+        let (schema, arguments, optional, variadic, helpers, search_path, changes_role) = Default::default();
+        let (name, kind) = (name.to_owned(), RoutineKind::Function);
+        Self { id, schema, name, kind, arguments, optional, variadic, body, helpers, search_path, changes_role }
+    }
+
+    pub fn qualified_name(&self) -> String {
+        qualified(&self.schema, &self.name)
+    }
 }
 
 #[derive(Clone, Debug)]

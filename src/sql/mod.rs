@@ -5,4 +5,5 @@
 
 pub mod analysis;
 pub mod control;
+pub mod firebird;
 pub mod lexer;

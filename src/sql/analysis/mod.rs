@@ -6,6 +6,7 @@
 
 mod analyzer;
 mod doubt;
+mod firebird;
 mod lower;
 mod planner;
 mod postgres;
@@ -18,11 +19,13 @@ use std::collections::BTreeMap;
 
 pub use self::analyzer::Analyzer;
 use self::doubt::Doubt;
+pub use self::firebird::add_built_ins as add_firebird_built_ins;
 pub use self::postgres::{comparison_of, path_entries};
 use self::recipe::Recipe;
 pub use self::run::Execution;
 pub use self::source::Source;
-use crate::footprint::{ColumnSet, Origin, TableId};
+use crate::catalog::Comparison;
+use crate::footprint::{ColumnSet, Origin, TableId, Value};
 
 /// The state of a session that decides what its statements mean.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -129,9 +132,18 @@ pub struct Parameter<'a> {
     pub bytes: Option<&'a [u8]>,
 }
 
+/// A parameter that the relay has read itself, as the statement will see it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Typed {
+    Null,
+    Unknown,
+    Known(Comparison, Value),
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Arguments<'a> {
     Bound(&'a [Parameter<'a>]),
+    Typed(&'a [Typed]),
     /// The source is the body of a prepared statement, run by this `EXECUTE name (…)`. `prepare` is the
     /// `PREPARE name (…) AS …` that made it, if SQL did.
     Execute {

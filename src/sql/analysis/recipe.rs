@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::syntax::{Arithmetic, Comparator, Literal, Modifier};
-use crate::catalog::{Comparison, Event, Type};
+use crate::catalog::{Comparison, Dialect, Event, Type};
 use crate::footprint::{ColumnId, ColumnSet, Extent, Sight};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Recipe {
+    pub dialect: Dialect,
     pub reads: Vec<ReadRecipe>,
     /// A write comes after the one that causes it.
     pub writes: Vec<WriteRecipe>,

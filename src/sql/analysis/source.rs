@@ -4,11 +4,14 @@
 //! array or a VALUES list that differ only in their values appear once, so a list of any length has one short shape.
 
 use std::borrow::Cow;
+use std::iter::Peekable;
 use std::ops::Range;
 
 use smallvec::SmallVec;
 
 use super::syntax::Literal;
+use crate::catalog::Dialect;
+use crate::sql::firebird;
 use crate::sql::lexer::{Kind, Lexer, Lexing, Quoting, Token};
 
 /// Past either limit, the rest of a statement is not looked at. The first also bounds a single string.
@@ -16,12 +19,15 @@ const MAX_BYTES: usize = 16 << 20;
 const MAX_LITERALS: usize = 1_000_000;
 /// The flag in a key's first byte for a statement that is past a limit.
 const OVERSIZED: u8 = 4;
+/// A literal whose value is not read.
+const UNREAD: Kind = Kind::String(Quoting::Bits);
 
 /// One statement, as its shape and its literals.
 #[derive(Clone, Debug)]
 pub struct Source {
     /// A byte of flags, then the shape.
     key: Vec<u8>,
+    pub(super) dialect: Dialect,
     lexing: Lexing,
     texts: String,
     literals: SmallVec<[Literal<Range<usize>>; 4]>,
@@ -44,10 +50,49 @@ pub(super) struct Slot {
 impl Source {
     /// `text` is exactly one statement, from its first token to its last.
     pub fn new(text: &[u8], lexing: Lexing) -> Self {
+        let mut splitter = Self::splitter(text, Dialect::Postgres, lexing);
+        let mut tokens = Lexer::new(text, lexing).peekable();
+        // The code of a DO block decides its footprint, so it belongs to the shape.
+        if tokens.peek().is_some_and(|first| first.is("do")) {
+            splitter.source.key.extend_from_slice(text);
+            return splitter.source;
+        }
+        splitter.run(tokens)
+    }
+
+    /// One Firebird statement. Unless it is `modern`, in dialect 3, double quotes make a string and numbers are floats.
+    pub fn firebird(text: &[u8], modern: bool, utf8: bool) -> Self {
+        let (mut autonomous, mut dynamic) = (false, false);
+
+        let tokens = firebird::lexer::Lexer::new(text).map(|token| {
+            dynamic |= token.is("statement");
+            autonomous |= super::firebird::says_autonomous(token.text);
+            let kind = match token.kind {
+                Kind::QuotedName if !modern => UNREAD,
+                Kind::Number if !firebird::value::is_exact(token.text) || !modern && token.text.contains(&b'.') => {
+                    UNREAD
+                }
+                // In some character sets, the second byte of a character looks like the end of a `q'{…}'`.
+                UNREAD if !utf8 && !token.text.is_ascii() => Kind::Invalid,
+                kind => kind,
+            };
+            Token { kind, ..token }
+        });
+        let mut source =
+            Self::splitter(text, Dialect::Firebird, Lexing { standard_strings: modern, utf8 }).run(tokens.peekable());
+        // The word may have gone with the text of an EXECUTE STATEMENT, and it decides the plan.
+        if autonomous && dynamic {
+            source.key.extend_from_slice(b" /* autonomous */");
+        }
+        source
+    }
+
+    fn splitter(text: &[u8], dialect: Dialect, lexing: Lexing) -> Splitter {
         let mut key = Vec::with_capacity(text.len().min(1024) + 16);
         key.push(u8::from(lexing.standard_strings) | u8::from(lexing.utf8) << 1);
         let source = Self {
             key,
+            dialect,
             lexing,
             texts: String::new(),
             literals: SmallVec::new(),
@@ -55,7 +100,7 @@ impl Source {
             repeats_parameters: false,
             outlives_settings: false,
         };
-        Splitter { source, list: None, last_parameter: 0 }.run(text)
+        Splitter { source, list: None, last_parameter: 0 }
     }
 
     /// Says that the backend may have read the literals under other settings than the session has now, as it has for
@@ -113,13 +158,7 @@ struct List {
 }
 
 impl Splitter {
-    fn run(mut self, text: &[u8]) -> Source {
-        let mut tokens = Lexer::new(text, self.source.lexing).peekable();
-        // The code of a DO block decides its footprint, so it belongs to the shape.
-        if tokens.peek().is_some_and(|first| first.is("do")) {
-            self.source.key.extend_from_slice(text);
-            return self.source;
-        }
+    fn run<'a>(mut self, mut tokens: Peekable<impl Iterator<Item = Token<'a>>>) -> Source {
         let mut previous = Token { kind: Kind::Invalid, start: 0, text: &[] };
         while let Some(mut token) = tokens.next() {
             if self.source.key.len() > MAX_BYTES || self.source.literals.len() > MAX_LITERALS {
@@ -170,7 +209,8 @@ impl Splitter {
     }
 
     fn parameter(&mut self, token: &Token) -> Literal<Range<usize>> {
-        let Some(number) = parameter_number(token) else { return Literal::Unknown };
+        let number = if token.text == b"?" { Some(self.last_parameter + 1) } else { parameter_number(token) };
+        let Some(number) = number else { return Literal::Unknown };
         self.source.repeats_parameters |= number <= self.last_parameter;
         self.last_parameter = number;
         Literal::Parameter(number)

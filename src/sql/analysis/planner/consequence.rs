@@ -234,8 +234,7 @@ impl<'c> Planner<'c> {
                 let rows =
                     Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
                 let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
-                // PostgreSQL looks in the snapshot, but for a partitioned parent it takes a new one.
-                let sight = if parent.kind == RelationKind::Partitioned { Sight::Latest } else { Sight::Snapshot };
+                let sight = self.parent_sight(parent);
                 self.read(parent, |read| ReadRecipe { columns, rows, sight, cause: written.cause(), ..read });
             }
         }

@@ -191,7 +191,7 @@ impl<'c> Planner<'c> {
                 return named;
             }
             ([.., qualifier, _], _) => std::slice::from_ref(qualifier),
-            _ if self.frame.bound => &[postgres::SYSTEM_SCHEMA.to_owned()],
+            _ if self.frame.bound => &[self.system_schema().to_owned()],
             (_, Path::Exact(path) | Path::Among(path)) => path,
             (_, Path::Any) => return named,
         };

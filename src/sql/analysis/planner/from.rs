@@ -162,7 +162,7 @@ impl<'c> Planner<'c> {
         let text = format!("{prefix}{}", text.ok_or_else(|| hidden(owner))?);
         let planned = self.within(self.frame.stored(true), |planner| {
             planner.spend(text.len())?;
-            let parsed = postgres::parse_stored(&text)?;
+            let parsed = planner.parse_stored(&text)?;
             planner.parsed(&parsed, scope, Audience::Nobody)
         });
         planned.map_err(|doubt| doubt.inside(&owner.qualified_name()))

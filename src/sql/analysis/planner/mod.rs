@@ -7,6 +7,7 @@ mod change;
 mod condition;
 mod conflict;
 mod consequence;
+mod dialect;
 mod formula;
 mod frame;
 mod from;
@@ -64,7 +65,7 @@ pub fn plan(context: Context, source: &Source) -> Plan {
     };
     match planned {
         Ok((plan, _)) => plan,
-        Err(doubt) => doubt.into_plan(origin, postgres::may_commit(source), context.directives),
+        Err(doubt) => doubt.into_plan(origin, dialect::may_commit(context, source), context.directives),
     }
 }
 
@@ -126,7 +127,7 @@ impl<'c> Planner<'c> {
             level: Level::default(),
             vars: Vec::new(),
             scans: Vec::new(),
-            recipe: Recipe { utc, unicode: catalog.unicode, ..Recipe::default() },
+            recipe: Recipe { dialect: source.dialect, utc, unicode: catalog.unicode, ..Recipe::default() },
             effects: Effects::default(),
             returning: None,
             fallbacks: Vec::new(),

@@ -9,7 +9,7 @@ use crate::footprint::Extent;
 use crate::sql::analysis::postgres::{self, BuiltIn};
 use crate::sql::analysis::recipe::{Term, WriteRecipe};
 use crate::sql::analysis::syntax::{Call, Command, Expr, Modifier, Program};
-use crate::sql::analysis::{DeclaredFunction, Doubt};
+use crate::sql::analysis::{DeclaredFunction, Doubt, firebird};
 
 impl<'c> Planner<'c> {
     pub(super) fn call(&mut self, call: &Call, scope: &Scope) -> Planned<()> {
@@ -126,7 +126,7 @@ impl<'c> Planner<'c> {
             Body::Sql(text) | Body::BoundSql(text) => {
                 self.spend(text.len()).and_then(|()| postgres::script(text, frame.lexing))
             }
-            Body::Procedural(text) => self.spend(text.len()).and_then(|()| postgres::procedural(text, frame.lexing)),
+            Body::Procedural(text) => self.spend(text.len()).and_then(|()| self.parse_procedural(text, frame.lexing)),
         };
         if routine.search_path.is_some() || routine.changes_role && matches!(frame.path, Path::Exact(_)) {
             let schemas =
@@ -139,7 +139,7 @@ impl<'c> Planner<'c> {
         locals.procedural = matches!(routine.body, Body::Procedural(_));
         frame.locals = locals;
         let ran = program.and_then(|program| self.within(frame, |planner| planner.program(&program)));
-        ran.map_err(|doubt| doubt.inside(&format!("{}.{}", routine.schema, routine.name)))
+        ran.map_err(|doubt| doubt.inside(&routine.qualified_name()))
     }
 
     /// Plans the statements of a body in the current frame, as if each ran any number of times and in any order.
@@ -181,7 +181,7 @@ impl<'c> Planner<'c> {
                 self.write_whole(large_objects, Event::Update, false);
             }
         }
-        self.effects.irreversible |= postgres::writes_files(name);
+        self.effects.irreversible |= postgres::writes_files(name) || firebird::outlasts_rollback(name);
         Ok(())
     }
 
@@ -192,7 +192,7 @@ impl<'c> Planner<'c> {
     }
 
     pub(super) fn declaration(&self, routine: &Routine) -> Option<&'c DeclaredFunction> {
-        let names_it = |declared: &&DeclaredFunction| match postgres::parse_name(&declared.name).as_deref() {
+        let names_it = |declared: &&DeclaredFunction| match self.parse_name(&declared.name).as_deref() {
             Ok([name]) => *name == routine.name,
             Ok([.., schema, name]) => *name == routine.name && *schema == routine.schema,
             _ => false,
@@ -207,7 +207,7 @@ impl<'c> Planner<'c> {
         let (reads, writes) =
             (declaration.reads.iter().map(|name| (name, false)), declaration.writes.iter().map(|name| (name, true)));
         for (name, writes) in reads.chain(writes) {
-            let name = postgres::parse_name(name)?;
+            let name = self.parse_name(name)?;
             let relations = name.last().into_iter().flat_map(|last| self.catalog.relations_named(last));
             let relations: Vec<_> = relations
                 .filter(|relation| name.iter().rev().nth(1).is_none_or(|schema| *schema == relation.schema))

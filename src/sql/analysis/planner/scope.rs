@@ -3,13 +3,14 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use super::dialect::is_system_column;
 use super::formula::Var;
 use super::node::ScanId;
 use super::{Planned, Planner};
 use crate::footprint::ColumnSet;
+use crate::sql::analysis::Doubt;
 use crate::sql::analysis::recipe::Term;
 use crate::sql::analysis::syntax::{Alias, Cte, Name};
-use crate::sql::analysis::{Doubt, postgres};
 
 /// What is known of an expression's value.
 #[derive(Clone, Debug)]
@@ -213,7 +214,7 @@ impl Planner<'_> {
                 }
                 return Some(sym);
             }
-            if postgres::is_system_column(column) {
+            if is_system_column(column) {
                 level.ranges.iter().filter(|range| range.scan.is_some()).for_each(|range| self.touch_row(range));
                 unsure = true;
             }
@@ -230,7 +231,7 @@ impl Planner<'_> {
         }
         // `t.f` is also a way to write `f(t)`.
         let is_call = self.call_as_attribute(column)?;
-        let is_system = postgres::is_system_column(column);
+        let is_system = is_system_column(column);
         if is_call || is_system {
             self.touch_row(range);
         }

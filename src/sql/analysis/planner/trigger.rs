@@ -74,7 +74,7 @@ impl<'c> Planner<'c> {
             }
             _ => return Interference::UNKNOWN,
         };
-        let Ok(program) = postgres::procedural(text, self.frame.stored(false).lexing) else {
+        let Ok(program) = self.parse_procedural(text, self.frame.stored(false).lexing) else {
             return Interference::UNKNOWN;
         };
         let returns = |outcome| program.outcomes.contains(&outcome);

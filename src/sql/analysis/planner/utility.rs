@@ -9,11 +9,14 @@ use crate::catalog::{Event, Relation, RelationKind};
 use crate::footprint::{Extent, Sight};
 use crate::sql::analysis::recipe::{CopyFormat, ReadRecipe};
 use crate::sql::analysis::syntax::{Command, Creation, Definition, Name, Parsed};
-use crate::sql::analysis::{Doubt, Source, postgres};
+use crate::sql::analysis::{Doubt, Source};
 
 impl<'c> Planner<'c> {
     pub(super) fn statement(&mut self, source: &Source) -> Planned<()> {
-        self.command(&postgres::statement(source)?, Audience::Client)
+        if source.is_oversized() {
+            return Err(Doubt::too_large());
+        }
+        self.command(&self.parse_statement(source)?, Audience::Client)
     }
 
     pub(super) fn command(&mut self, command: &Command, audience: Audience) -> Planned<()> {

@@ -33,9 +33,6 @@ pub fn may_commit(source: &Source) -> bool {
 }
 
 pub fn statement(source: &Source) -> Result<Command, Doubt> {
-    if source.is_oversized() {
-        return Err(Doubt::too_large());
-    }
     command(Cursor::new(&lex(source.shape(), source.lexing())?, source.lexing()), 0)
 }
 

@@ -7,10 +7,12 @@ use std::borrow::Cow;
 
 use bigdecimal::{BigDecimal, RoundingMode};
 
-use crate::catalog::{Comparison, MICROS_A_DAY, Type};
+use crate::catalog::{Comparison, Dialect, MICROS_A_DAY, Type};
 use crate::footprint::{Float, Value};
+use crate::sql::analysis::Typed;
 use crate::sql::analysis::postgres::{self, codec};
 use crate::sql::analysis::syntax::Literal;
+use crate::sql::firebird::value::read_text;
 
 /// No time zone is further than this from UTC, not even one that a POSIX rule makes up.
 const MAX_ZONE_MICROS: i64 = 8 * MICROS_A_DAY;
@@ -35,6 +37,7 @@ pub struct Raw<'a> {
     pub displaced: bool,
     /// Its bytes beyond ASCII are UTF-8, to the database too.
     pub unicode: bool,
+    pub dialect: Dialect,
 }
 
 /// Two values, and all between them.
@@ -101,6 +104,10 @@ impl<'a> Raw<'a> {
     /// Reads it where a value of a type is expected.
     fn read(&self, ty: &Type, utc: bool) -> Option<(Comparison, Span)> {
         use Comparison::{Decimal, Float4, Float8, Integer, Uuid};
+        if self.dialect == Dialect::Firebird {
+            let value = read_text(str::from_utf8(&self.bytes).ok()?, ty.comparison, ty.modifier.unwrap_or(0))?;
+            return Some((ty.comparison, Span::point(value)));
+        }
         let own = if self.type_id == 0 || ty.ids.contains(&self.type_id) {
             ty.comparison
         } else {
@@ -124,6 +131,14 @@ impl<'a> Datum<'a> {
             Literal::Number(text) => codec::number(text).map_or(Self::Unknown, Self::number),
             Literal::Text(text) => Self::Raw(Raw::text(text, unicode)),
             Literal::Parameter(_) | Literal::Unknown => Self::Unknown,
+        }
+    }
+
+    pub fn of_typed(typed: &Typed) -> Self {
+        match typed {
+            Typed::Null => Self::Null,
+            Typed::Unknown => Self::Unknown,
+            Typed::Known(comparison, value) => Self::Known(*comparison, Span::point(value.clone())),
         }
     }
 

@@ -81,6 +81,9 @@ impl Execution {
             (evaluated, unbounded) =
                 (postgres::arguments(execute, prepare, recipe.unicode), !execute.has_plain_arguments());
         }
+        if let Arguments::Typed(values) = arguments {
+            evaluated = values.iter().map(Datum::of_typed).collect();
+        }
         let parameters = match arguments {
             Arguments::Bound(values) => Parameters::Bound { values, utf8 },
             _ => Parameters::Evaluated(&evaluated),

@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::Images;
 use super::datum::{Datum, Raw, Span, exact_number};
-use crate::catalog::{Comparison, Type};
+use crate::catalog::{Comparison, Dialect, Type};
 use crate::footprint::{ColumnId, RowSet, Value};
 use crate::sql::analysis::postgres::{self, codec, codec::Element};
 use crate::sql::analysis::recipe::{Recipe, Term};
@@ -62,7 +62,7 @@ impl<'a> Evaluation<'a> {
     pub fn values(&self, term: &'a Term) -> Data<'a> {
         match term {
             Term::Slot(slot) => self.slot(*slot),
-            Term::Constant(literal) => smallvec![Datum::of_literal(literal.map(String::as_str), self.recipe.unicode)],
+            Term::Constant(literal) => smallvec![self.literal(literal.map(String::as_str))],
             Term::Image { of, side, column, comparison } => match self.images.get(of.write) {
                 Some(images) => image_values(images.rows(of.attempted).side(*side), *column, *comparison),
                 None => smallvec![Datum::Unknown],
@@ -93,6 +93,13 @@ impl<'a> Evaluation<'a> {
         self.budget.replace(self.budget.get().saturating_sub(values)) >= values
     }
 
+    fn literal(&self, literal: Literal<&'a str>) -> Datum<'a> {
+        match Datum::of_literal(literal, self.recipe.unicode) {
+            Datum::Raw(raw) => Datum::Raw(Raw { dialect: self.recipe.dialect, ..raw }),
+            datum => datum,
+        }
+    }
+
     fn slot(&self, slot: usize) -> Data<'a> {
         let Some((source, &slot)) = self.source.and_then(|source| Some((source, source.slots().get(slot)?))) else {
             return smallvec![Datum::Unknown];
@@ -106,7 +113,7 @@ impl<'a> Evaluation<'a> {
         }
         let datum = |repetition| match source.literal(slot, repetition) {
             Literal::Parameter(number) => self.parameter(number),
-            literal => Datum::of_literal(literal, self.recipe.unicode),
+            literal => self.literal(literal),
         };
         repetitions.map(datum).collect()
     }
@@ -117,7 +124,14 @@ impl<'a> Evaluation<'a> {
             Parameters::Bound { values, utf8 } => match values.get(number - 1) {
                 Some(&Parameter { type_id, binary, bytes: Some(bytes) }) => {
                     let (type_id, unicode) = (postgres::declared_type(type_id), utf8 && self.recipe.unicode);
-                    Datum::Raw(Raw { bytes: bytes.into(), binary, type_id, displaced: false, unicode })
+                    Datum::Raw(Raw {
+                        bytes: bytes.into(),
+                        binary,
+                        type_id,
+                        unicode,
+                        dialect: self.recipe.dialect,
+                        ..Raw::default()
+                    })
                 }
                 Some(_) => Datum::Null,
                 None => Datum::Unknown,
@@ -162,7 +176,11 @@ impl<'a> Evaluation<'a> {
             _ if a == b || a.is_textual() && a.agrees_with(b) => a,
             _ => Comparison::Opaque,
         });
-        self.cast(&data, &Type::new("", common.unwrap_or(Comparison::Text { ordered: false })), Modifier::None)
+        let text = match self.recipe.dialect {
+            Dialect::Postgres => Comparison::Text { ordered: false },
+            Dialect::Firebird => Comparison::Padded { ordered: false },
+        };
+        self.cast(&data, &Type::new("", common.unwrap_or(text)), Modifier::None)
     }
 
     fn elements(&self, array: &'a Term, expected: Option<&Type>) -> Data<'a> {

@@ -1,0 +1,202 @@
+//! Picks out the statements that steer a transaction.
+//!
+//! The relay carries out those that begin or end one by itself, so unlike the rest they are read to the last word.
+
+use std::iter::Peekable;
+
+use super::lexer::{Lexer, name};
+use crate::sql::control::{Level, Name};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Anything that the analysis has to look at.
+    Data,
+    Begin(Options),
+    Commit {
+        retain: bool,
+    },
+    Rollback {
+        retain: bool,
+    },
+    Savepoint(Name),
+    /// With `only`, the later savepoints stay.
+    Release {
+        name: Name,
+        only: bool,
+    },
+    RollbackTo(Name),
+    /// It starts like one of the above, but we cannot read the rest.
+    Unreadable,
+}
+
+/// What SET TRANSACTION asks for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Options {
+    pub level: Level,
+    pub record_version: bool,
+    pub read_only: bool,
+    pub no_wait: bool,
+    pub autocommit: bool,
+    pub no_auto_undo: bool,
+    pub ignore_limbo: bool,
+    pub restart_requests: bool,
+    pub lock_timeout: Option<u16>,
+    pub reservations: Vec<Reservation>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reservation {
+    pub table: Vec<u8>,
+    pub write: bool,
+    pub protected: bool,
+}
+
+pub fn classify(sql: &[u8]) -> Command {
+    let mut words = Words(Lexer::new(sql).peekable());
+    let command = if words.eat("commit") {
+        words.eat("work");
+        Some(Command::Commit { retain: words.retain() })
+    } else if words.eat("rollback") {
+        words.eat("work");
+        match words.eat("to savepoint") || words.eat("to") {
+            true => words.name().map(|name| Command::RollbackTo(name.into())),
+            false => Some(Command::Rollback { retain: words.retain() }),
+        }
+    } else if words.eat("savepoint") {
+        words.name().map(|name| Command::Savepoint(name.into()))
+    } else if words.eat("release savepoint") {
+        words.name().map(|name| Command::Release { name: name.into(), only: words.eat("only") })
+    } else if words.eat("set transaction") {
+        words.options().map(Command::Begin)
+    } else {
+        return Command::Data;
+    };
+    words.eat(";");
+    command.filter(|_| words.0.next().is_none()).unwrap_or(Command::Unreadable)
+}
+
+struct Words<'a>(Peekable<Lexer<'a>>);
+
+impl Words<'_> {
+    /// Takes all the words of a phrase, or none.
+    fn eat(&mut self, phrase: &str) -> bool {
+        let mut ahead = self.0.clone();
+        let found = phrase.split(' ').all(|word| ahead.next().is_some_and(|token| token.is(word)));
+        if found {
+            self.0 = ahead;
+        }
+        found
+    }
+
+    fn name(&mut self) -> Option<Vec<u8>> {
+        name(&self.0.next()?)
+    }
+
+    fn retain(&mut self) -> bool {
+        self.eat("retain snapshot") || self.eat("retain")
+    }
+
+    fn options(&mut self) -> Option<Options> {
+        let mut options = Options {
+            level: Level::RepeatableRead,
+            record_version: false,
+            read_only: false,
+            no_wait: false,
+            autocommit: false,
+            no_auto_undo: false,
+            ignore_limbo: false,
+            restart_requests: false,
+            lock_timeout: None,
+            reservations: Vec::new(),
+        };
+        loop {
+            let mut flags = [
+                ("read only", &mut options.read_only),
+                ("no wait", &mut options.no_wait),
+                ("auto commit", &mut options.autocommit),
+                ("no auto undo", &mut options.no_auto_undo),
+                ("ignore limbo", &mut options.ignore_limbo),
+                ("restart requests", &mut options.restart_requests),
+                ("record_version", &mut options.record_version),
+                ("read consistency", &mut false),
+                ("no record_version", &mut false),
+                ("isolation level", &mut false),
+                ("read write", &mut false),
+                ("wait", &mut false),
+            ];
+            if let Some((_, flag)) = flags.iter_mut().find(|(phrase, _)| self.eat(phrase)) {
+                **flag = true;
+            } else if let Some(level) = self.level() {
+                options.level = level;
+            } else if self.eat("lock timeout") {
+                options.lock_timeout = Some(str::from_utf8(self.0.next()?.text).ok()?.parse().ok()?);
+            } else if self.eat("reserving") {
+                self.reservations(&mut options.reservations)?;
+            } else {
+                return Some(options);
+            }
+        }
+    }
+
+    fn level(&mut self) -> Option<Level> {
+        let levels = [
+            ("snapshot table stability", Level::Serializable),
+            ("snapshot table", Level::Serializable),
+            ("snapshot", Level::RepeatableRead),
+            ("daemon snapshot", Level::DaemonSnapshot),
+            ("read committed", Level::ReadCommitted),
+            ("read uncommitted", Level::ReadCommitted),
+        ];
+        levels.into_iter().find(|(phrase, _)| self.eat(phrase)).map(|(_, level)| level)
+    }
+
+    /// A FOR clause applies to the tables listed since the last one.
+    fn reservations(&mut self, all: &mut Vec<Reservation>) -> Option<()> {
+        let mut first = all.len();
+        loop {
+            all.push(Reservation { table: self.name()?, write: false, protected: false });
+            if self.eat("for") {
+                let protected = !self.eat("shared") && self.eat("protected");
+                let write = self.eat("write");
+                (write || self.eat("read")).then_some(())?;
+                all[first..].iter_mut().for_each(|each| (each.write, each.protected) = (write, protected));
+                first = all.len();
+            }
+            if !self.eat(",") {
+                return Some(());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_an_end_is_seen() {
+        for (sql, command) in [
+            ("/* x */ Commit -- y", Command::Commit { retain: false }),
+            ("commit work retain snapshot;\0", Command::Commit { retain: true }),
+            ("rollback retain", Command::Rollback { retain: true }),
+            ("rollback work to savepoint a", Command::RollbackTo(Name::from(*b"A"))),
+            ("release savepoint \"a\" only", Command::Release { name: Name::from(*b"a"), only: true }),
+            ("commit release", Command::Unreadable),
+            ("set transaction snapshot at number 7", Command::Unreadable),
+            ("set generator g to 1", Command::Data),
+        ] {
+            assert_eq!(classify(sql.as_bytes()), command, "{sql}");
+        }
+    }
+
+    #[test]
+    fn options_come_in_any_order() {
+        let sql = b"set transaction lock timeout 3 isolation level read committed record_version read only \
+            reserving a, b for protected write, c";
+        let Command::Begin(options) = classify(sql) else { panic!() };
+        assert_eq!((options.level, options.lock_timeout), (Level::ReadCommitted, Some(3)));
+        assert!(options.read_only && options.record_version && !options.no_wait);
+        let locks: Vec<_> = options.reservations.iter().map(|each| (each.write, each.protected)).collect();
+        assert_eq!(locks, [(true, true), (true, true), (false, false)]);
+    }
+}
