@@ -6,6 +6,7 @@ use std::iter::Peekable;
 
 use super::lexer::{Lexer, name};
 use crate::sql::control::{Level, Name};
+use crate::sql::lexer::Kind;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -25,7 +26,7 @@ pub enum Command {
         only: bool,
     },
     RollbackTo(Name),
-    /// It starts like one of the above, but we cannot read the rest.
+    /// It may be one of the above, but we cannot read it.
     Unreadable,
 }
 
@@ -68,11 +69,27 @@ pub fn classify(sql: &[u8]) -> Command {
         words.name().map(|name| Command::Release { name: name.into(), only: words.eat("only") })
     } else if words.eat("set transaction") {
         words.options().map(Command::Begin)
+    } else if words.0.clone().take(2).any(|token| token.kind == Kind::Invalid) {
+        // What is no white space to us may be to some server.
+        None
     } else {
         return Command::Data;
     };
     words.eat(";");
     command.filter(|_| words.0.next().is_none()).unwrap_or(Command::Unreadable)
+}
+
+/// Cuts a text at its semicolons. A statement with a body of its own, which has some inside, takes all the rest.
+pub fn split(text: &str) -> Vec<&str> {
+    let (mut statements, mut tokens) = (Vec::new(), Lexer::new(text.as_bytes()).peekable());
+    while let Some(first) = tokens.find(|token| !token.is(";")) {
+        let (mut end, mut has_body) = (first.end(), false);
+        while let Some(token) = tokens.next_if(|token| has_body || !token.is(";")) {
+            (end, has_body) = (token.end(), has_body || token.is("begin") || token.is("declare"));
+        }
+        statements.extend(text.get(first.start..end));
+    }
+    statements
 }
 
 struct Words<'a>(Peekable<Lexer<'a>>);
@@ -182,6 +199,8 @@ mod tests {
             ("rollback work to savepoint a", Command::RollbackTo(Name::from(*b"A"))),
             ("release savepoint \"a\" only", Command::Release { name: Name::from(*b"a"), only: true }),
             ("commit release", Command::Unreadable),
+            ("\x0bcommit", Command::Unreadable),
+            ("-- x\rcommit", Command::Commit { retain: false }),
             ("set transaction snapshot at number 7", Command::Unreadable),
             ("set generator g to 1", Command::Data),
         ] {

@@ -104,11 +104,12 @@ impl<'a> Iterator for Lexer<'a> {
             let start = self.at;
             let kind = match self.rest() {
                 [] => return None,
-                // A carriage return does not end a comment, and comments do not nest.
+
                 [b'-', b'-', ..] => {
-                    self.skip_while(|byte| *byte != b'\n');
+                    self.skip_while(|byte| !matches!(byte, b'\n' | b'\r'));
                     continue;
                 }
+                // Comments do not nest.
                 [b'/', b'*', ..] => match self.through(2, b"*/", Kind::Word) {
                     Kind::Word => continue,
                     invalid => invalid,
@@ -147,8 +148,8 @@ mod tests {
     }
 
     #[test]
-    fn comments_do_not_nest_and_end_only_at_a_line_feed() {
-        assert_eq!(texts("a /* /* */ b -- c\r d\n e"), ["a", "b", "e"]);
+    fn comments_do_not_nest_and_end_at_either_line_break() {
+        assert_eq!(texts("a /* /* */ b -- c\r d\n e"), ["a", "b", "d", "e"]);
     }
 
     #[test]

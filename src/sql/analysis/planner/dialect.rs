@@ -49,8 +49,9 @@ impl Planner<'_> {
     }
 
     /// Where a foreign key looks for its parent row. PostgreSQL looks in the snapshot, but for a partitioned parent
-    /// it takes a new one. Firebird always looks at the latest.
+    /// it takes a new one. Firebird also looks whether the row is still there, which a handler of the error learns.
     pub(super) fn parent_sight(&self, parent: &Relation) -> Sight {
-        if self.is_firebird() || parent.kind == RelationKind::Partitioned { Sight::Latest } else { Sight::Snapshot }
+        let sees_latest = self.is_firebird() && self.frame.catches || parent.kind == RelationKind::Partitioned;
+        if sees_latest { Sight::Latest } else { Sight::Snapshot }
     }
 }
