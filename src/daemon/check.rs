@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use super::name::Name;
 use super::route::{self, Fit, Hop};
 use super::rules::{Function, Rules, Step};
-use crate::catalog::{Body, Catalog, Comparison, Relation, RelationKind, Routine};
+use crate::catalog::{Body, Catalog, Comparison, Dialect, Relation, RelationKind, Routine};
 use crate::config::text::advice;
 use crate::config::yaml::{Position, Problem};
 
@@ -93,7 +94,15 @@ fn check_hop(step: &Step, from: &Relation, hop: &Hop, catalog: &Catalog) -> Vec<
             }
             _ => find(
                 Severity::Warning,
-                format!("identity writes fire trigger {} on {name}; limit it with UPDATE OF or WHEN", trigger.name),
+                match catalog.dialect {
+                    Dialect::Postgres => format!(
+                        "identity writes fire trigger {} on {name}; limit it with UPDATE OF or WHEN",
+                        trigger.name
+                    ),
+                    Dialect::Firebird => {
+                        format!("identity writes fire trigger {} on {name}; have it test what changed", trigger.name)
+                    }
+                },
             ),
         }
     }
@@ -132,7 +141,11 @@ fn unknown_names(function: &Function, catalog: &Catalog) -> Vec<Problem> {
     let missing = tables.filter(|table| route::relations(table, catalog).is_empty());
     let mut problems: Vec<_> = missing.map(|table| route::unknown_table(table, catalog)).collect();
 
-    let (name, schema) = (function.name.name.folded(), function.name.schema.as_ref().map(|schema| schema.folded()));
+    let stored = |name: &Name| match catalog.dialect {
+        Dialect::Firebird if !name.quoted => name.text.to_ascii_uppercase(),
+        _ => name.folded(),
+    };
+    let (name, schema) = (stored(&function.name.name), function.name.schema.as_ref().map(stored));
     if !catalog.routines_named(&name).any(|routine| schema.as_ref().is_none_or(|schema| routine.schema == *schema)) {
         let spelled = |each: &Routine| {
             if schema.is_some() { format!("{}.{}", each.schema, each.name) } else { each.name.clone() }

@@ -7,6 +7,13 @@ use super::route::{Hop, Link};
 use crate::catalog::{Column, Comparison, Type};
 use crate::footprint::{ColumnSet, RowPattern, RowSet, Value, ValueSet, Write};
 
+/// What a transaction brings to one hop.
+pub(super) struct Entry {
+    pub keys: Keys,
+    /// The columns that it updated in the table where the hop starts.
+    pub updated: ColumnSet,
+}
+
 /// At least the keys of the written rows: the union of three ways to know them.
 #[derive(Debug, Default)]
 pub(super) struct Keys {

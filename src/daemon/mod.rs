@@ -9,6 +9,7 @@
 //! 2. run each statement from [`Daemons::raise`] in the client's transaction, and [`IdentityWrite::judge`] its row.
 
 mod check;
+mod firebird;
 mod import;
 mod keys;
 mod name;
@@ -24,12 +25,12 @@ use std::sync::Arc;
 pub use check::{Finding, Severity, check};
 use foldhash::HashMap;
 pub use import::import;
-pub use postgres::Script;
+
 pub use raise::{IdentityWrite, Refusal};
 use route::{Fit, Route};
 pub use rules::Rules;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Dialect};
 use crate::config::yaml::Problem;
 use crate::footprint::TableId;
 use crate::sql::analysis::Directives;
@@ -66,7 +67,10 @@ impl Daemons {
             }
         }
         daemons.directives.functions = rules.functions.iter().map(rules::Function::declared).collect();
-        daemons.directives.functions.extend(postgres::exported_routines(&daemons.routes, &catalog));
+        daemons.directives.functions.extend(match catalog.dialect {
+            Dialect::Postgres => postgres::exported_routines(&daemons.routes, &catalog),
+            Dialect::Firebird => firebird::exported_routines(&daemons.routes, &catalog),
+        });
         daemons
     }
 
@@ -122,9 +126,16 @@ pub fn vet(rules: &Rules, old: &Rules, catalog: &Arc<Catalog>, database: &str) -
     Ok(())
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Script {
+    Create,
+    Drop,
+}
+
 /// Native triggers that do what the daemons do, or the script that removes them.
 ///
-/// Without a catalog, names are taken on trust, and each identity write assigns the first column of its hop.
+/// Without a catalog, they are for PostgreSQL, names are taken on trust, and each identity write assigns the first
+/// column of its hop.
 pub fn triggers(rules: &Rules, database: Option<(Arc<Catalog>, &str)>, script: Script) -> Result<String, Problem> {
     let Some((catalog, database)) = database else {
         let routes: Vec<_> = rules.daemons.iter().map(Route::on_trust).collect();
@@ -138,7 +149,10 @@ pub fn triggers(rules: &Rules, database: Option<(Arc<Catalog>, &str)>, script: S
             Fit::Absent(problem) | Fit::Misfit { problem, .. } => return Err(problem),
         }
     }
-    Ok(postgres::triggers(&routes, &catalog, script))
+    Ok(match catalog.dialect {
+        Dialect::Postgres => postgres::triggers(&routes, &catalog, script),
+        Dialect::Firebird => firebird::triggers(&routes, script),
+    })
 }
 
 #[cfg(test)]

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::keys::{self, Keys};
+use super::keys::{self, Entry, Keys};
 use super::route::Route;
-use super::{Daemons, postgres};
-use crate::catalog::{Relation, RelationKind};
+use super::{Daemons, firebird, postgres};
+use crate::catalog::{Dialect, Relation, RelationKind};
 use crate::config::yaml::Problem;
 use crate::footprint::{Extent, Origin, TableId, Write};
 
@@ -44,7 +44,8 @@ impl Refusal {
 
 /// One statement, to run in the client's transaction just before it commits.
 ///
-/// It waits for no row lock. Where another transaction holds one, it fails with 55P03, which stands for 40001 here.
+/// On PostgreSQL it waits for no row lock: where another transaction holds one, it fails with 55P03, which stands for
+/// 40001 here. On Firebird it waits as its transaction does.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IdentityWrite {
     pub daemon: Arc<str>,
@@ -52,7 +53,7 @@ pub struct IdentityWrite {
     pub table: String,
     /// A statement that raised the daemon.
     pub origin: Origin,
-    /// ASCII, as are the parameters, so the client's encoding does not matter. It holds no values, and can be prepared.
+    /// On PostgreSQL it is ASCII, as are the parameters, so the client's encoding does not matter, and it holds no values.
     pub sql: String,
     /// In text format, with their types left to the backend.
     pub parameters: Vec<String>,
@@ -62,8 +63,17 @@ pub struct IdentityWrite {
     /// Set when the statement looks for the rows that the transaction wrote. Then, as before a probe, all its writes
     /// must have happened, those of deferred triggers too.
     pub looks_up: bool,
+    /// Set when it finds its rows by their keys, so that if it takes long, it must be waiting.
+    pub is_keyed: bool,
     /// The tables of the path, to name the one that hides rows.
     path: Vec<String>,
+}
+
+/// What a dialect makes of an identity write.
+pub(super) struct Statement {
+    pub sql: String,
+    pub parameters: Vec<String>,
+    pub is_keyed: bool,
 }
 
 impl IdentityWrite {
@@ -124,25 +134,33 @@ impl Daemons {
                     .filter(|write| write.columns.intersects(arrival.own_columns() | hop.key_columns()))
                     .for_each(|write| keys.add_old(write, hop, can_look_up)),
             }
-            entries.push(postgres::Entry { keys, updated: keys::updated_columns(writes_to(table.table, writes)) });
+            entries.push(Entry { keys, updated: keys::updated_columns(writes_to(table.table, writes)) });
         }
 
         // One statement for each written hop: within one, the backend would skip a second write of the same row.
-        let statement = |last: usize| {
-            let hop = &route.hops[last];
-            let (sql, parameters) = postgres::identity_write(route, &entries[..=last], &self.catalog)?;
-            Some(IdentityWrite {
+        let mut raised = Vec::new();
+        for (last, hop) in route.hops.iter().enumerate() {
+            let (statements, update) = match self.catalog.dialect {
+                Dialect::Postgres => {
+                    let only = postgres::identity_write(route, &entries[..=last], &self.catalog);
+                    let only = only.map(|(sql, parameters)| Statement { sql, parameters, is_keyed: false });
+                    (Vec::from_iter(only), postgres::plain_update(hop))
+                }
+                Dialect::Firebird => (firebird::identity_writes(route, &entries[..=last]), firebird::plain_update(hop)),
+            };
+            raised.extend(statements.into_iter().map(|Statement { sql, parameters, is_keyed }| IdentityWrite {
                 daemon: route.daemon.clone(),
                 table: hop.table.qualified_name(),
                 origin: origin.clone(),
                 sql,
                 parameters,
-                fires_like: postgres::plain_update(hop).filter(|_| !hop.fired(&self.catalog).is_empty()),
+                fires_like: update.clone().filter(|_| !hop.fired(&self.catalog).is_empty()),
                 looks_up: entries.iter().any(|entry| !entry.keys.surviving.is_none()),
+                is_keyed,
                 path: route.hops.iter().map(|hop| hop.table.qualified_name()).collect(),
-            })
-        };
-        (0..route.hops.len()).filter_map(statement).collect()
+            }));
+        }
+        raised
     }
 
     /// Whether a query can find every row of the table that the transaction wrote.

@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::name::{Name, QualifiedName};
-use super::postgres;
+
 use super::rules::{Rule, Step};
 use crate::catalog::{Catalog, Column, Comparison, Event, Relation, RelationKind, Trigger, Type};
 use crate::config::text::advice;
 use crate::config::yaml::Problem;
 use crate::footprint::{ColumnSet, TableId};
 use crate::sql::lexer::{Lexer, Lexing};
+
+/// How the names of the native triggers of daemons start.
+pub(super) const EXPORTED_PREFIX: &str = "unskew_daemon_";
 
 #[derive(Clone, Debug)]
 pub(super) struct Route {
@@ -208,7 +211,7 @@ fn fired_by<'a>(column: &Column, table: TableId, catalog: &'a Catalog) -> impl I
     catalog.family(table).flat_map(|member| &member.triggers).filter(move |trigger| {
         trigger.events.contains(&Event::Update)
             && (trigger.columns.is_empty() || trigger.columns.contains(&id))
-            && !postgres::is_exported(trigger)
+            && !trigger.routine_name.to_ascii_lowercase().starts_with(EXPORTED_PREFIX)
     })
 }
 

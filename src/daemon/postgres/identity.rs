@@ -3,16 +3,9 @@
 use super::spelling::{Parameters, Typing, identifier, joined, table};
 use super::walk::{Busy, Reach, Walk, column_of};
 use crate::catalog::{Catalog, Relation};
-use crate::daemon::keys::{Keys, Restriction, hull};
+use crate::daemon::keys::{Entry, Keys, Restriction, hull};
 use crate::daemon::route::{Hop, Link, Route};
 use crate::footprint::{ColumnSet, RowPattern, Value};
-
-/// What a transaction brings to one hop.
-pub struct Entry {
-    pub keys: Keys,
-    /// The columns that it updated in the table where the hop starts.
-    pub updated: ColumnSet,
-}
 
 /// Follows the route for as many hops as there are entries, and writes the last. `None` if there is nothing to write.
 ///

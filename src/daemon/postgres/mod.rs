@@ -5,9 +5,9 @@ mod spelling;
 mod triggers;
 mod walk;
 
-pub(super) use identity::{Entry, identity_write, plain_update};
-pub use triggers::Script;
-pub(super) use triggers::{exported_routines, is_exported, triggers};
+pub(super) use identity::{identity_write, plain_update};
+
+pub(super) use triggers::{exported_routines, triggers};
 
 use super::probe::Change;
 use crate::catalog::RelationId;

@@ -4,17 +4,10 @@ use sha2::{Digest, Sha256};
 
 use super::spelling::{identifier, joined, qualified, table};
 use super::walk::{Busy, Reach, Walk};
-use crate::catalog::{Catalog, Relation, RelationKind, Trigger};
-use crate::daemon::route::Route;
+use crate::catalog::{Catalog, Relation, RelationKind};
+use crate::daemon::Script;
+use crate::daemon::route::{EXPORTED_PREFIX as PREFIX, Route};
 use crate::sql::analysis::DeclaredFunction;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Script {
-    Create,
-    Drop,
-}
-
-const PREFIX: &str = "unskew_daemon_";
 
 const PREAMBLE: &str = "\
 -- Daemon triggers. They protect transactions that run at REPEATABLE READ; at READ COMMITTED they do not.
@@ -25,10 +18,6 @@ DO $$ BEGIN
   PERFORM set_config('search_path', concat_ws(', ', nullif(current_setting('search_path'), ''), 'pg_temp'), true);
 END $$;
 ";
-
-pub fn is_exported(trigger: &Trigger) -> bool {
-    trigger.routine_name.starts_with(PREFIX)
-}
 
 pub fn triggers(routes: &[Route], catalog: &Catalog, script: Script) -> String {
     let guards = routes.iter().flat_map(|route| Guard::all(route, catalog));
