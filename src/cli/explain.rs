@@ -12,12 +12,12 @@ use crate::catalog::Catalog;
 use crate::config::{self, BackendKind, BackendUrl, text};
 use crate::daemon::{Daemons, Rules};
 use crate::footprint::Footprint;
-use crate::postgres;
 use crate::sql::analysis::{
     Analyzer, Arguments, Directives, Effects, Ending, Environment, Execution, Parameter, Source,
 };
 use crate::sql::control::{self, Command};
 use crate::sql::lexer::Lexing;
+use crate::{firebird, postgres};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -33,7 +33,7 @@ pub struct Args {
     /// Take declared functions and daemons from this rule file
     #[arg(long, value_name = "FILE", env = "UNSKEW_RULES")]
     rules: Option<PathBuf>,
-    /// The value of $1, then of $2 and so on; a parameter without one may be anything
+    /// The value of $1 or the first ?, then of the next; a parameter without one may be anything
     #[arg(long = "param", value_name = "VALUE", allow_hyphen_values = true)]
     parameters: Vec<String>,
     /// Look names up along this path instead of the backend user's
@@ -44,40 +44,35 @@ pub struct Args {
     role: Option<String>,
 }
 
+/// A statement's text, and what there is to analyse in it.
+type Subject<'a> = (&'a str, Option<Source>);
+
 pub fn main(mut args: Args) -> anyhow::Result<ExitCode> {
-    ensure!(args.backend.kind == BackendKind::Postgres, "statements can be explained only for PostgreSQL");
     if args.sql == "-" {
         args.sql.clear();
         std::io::stdin().read_to_string(&mut args.sql).context("cannot read the statement from standard input")?;
     }
     let sql = args.sql.trim_start_matches('\u{feff}');
-    let mut statements = control::split(sql.as_bytes(), Lexing::default());
-    statements.retain(|statement| !statement.span.is_empty());
+    let statements = match args.backend.kind {
+        BackendKind::Postgres => postgres_statements(sql),
+        BackendKind::Firebird => firebird_statements(sql),
+    };
     ensure!(!statements.is_empty(), "there is no statement to explain");
+
     let rules = args.rules.as_deref().map(|file| text::load(file, Rules::parse)).transpose()?;
     let (catalog, environment) =
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(session(&args))?;
     let compile = |rules| Daemons::compile(&rules, catalog.clone(), &args.backend.database).directives().clone();
-    let analyzer = Analyzer::new(
-        Some(catalog.clone()),
-        Some(environment),
-        Arc::new(rules.map_or_else(Directives::default, compile)),
-    );
-
+    let analyzer =
+        Analyzer::new(Some(catalog.clone()), environment, Arc::new(rules.map_or_else(Directives::default, compile)));
     let parameter = |value| Parameter { type_id: 0, binary: false, bytes: Some(String::as_bytes(value)) };
     let parameters: Vec<_> = args.parameters.iter().map(parameter).collect();
+
     let mut output = String::new();
-    for statement in statements {
-        writeln!(output, "{}", &sql[statement.span.clone()])?;
-        let span = match statement.command {
-            Command::Data(_) | Command::Execute(_) => Some(statement.span),
-            Command::Prepare { body, .. } => Some(statement.span.start + body..statement.span.end),
-            _ => None,
-        };
-        let lines = match span {
-            Some(span) => {
-                explain(&analyzer, &catalog, &Source::new(sql[span].as_bytes(), Lexing::default()), &parameters)
-            }
+    for (text, source) in statements {
+        writeln!(output, "{text}")?;
+        let lines = match source {
+            Some(source) => explain(&analyzer, &catalog, &source, &parameters),
             None => vec!["has no footprint of its own".into()],
         };
         lines.iter().try_for_each(|line| writeln!(output, "  {line}"))?;
@@ -86,9 +81,39 @@ pub fn main(mut args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn session(args: &Args) -> anyhow::Result<(Arc<Catalog>, Environment)> {
+fn postgres_statements(sql: &str) -> Vec<Subject<'_>> {
+    let subject = |statement: control::Statement| {
+        let text = &sql[statement.span];
+        let body = match statement.command {
+            Command::Data(_) | Command::Execute(_) => Some(text),
+            Command::Prepare { body, .. } => Some(&text[body..]),
+            _ => None,
+        };
+        (text, body.map(|body| Source::new(body.as_bytes(), Lexing::default())))
+    };
+    control::split(sql.as_bytes(), Lexing::default())
+        .into_iter()
+        .filter(|each| !each.span.is_empty())
+        .map(subject)
+        .collect()
+}
+
+fn firebird_statements(sql: &str) -> Vec<Subject<'_>> {
+    use crate::sql::firebird::control::{Command, classify, split};
+    let source = |text: &[u8]| (classify(text) == Command::Data).then(|| Source::firebird(text, true, true));
+    split(sql).into_iter().map(|text| (text, source(text.as_bytes()))).collect()
+}
+
+async fn session(args: &Args) -> anyhow::Result<(Arc<Catalog>, Option<Environment>)> {
     let from_file = args.password_file.as_deref().map(config::read_password).transpose()?;
     let url = BackendUrl { password: from_file.or(args.backend.password.clone()), ..args.backend.clone() };
+    if url.kind == BackendKind::Firebird {
+        ensure!(
+            args.role.is_none() && args.search_path.is_none(),
+            "--role and --search-path change nothing on Firebird; leave them out"
+        );
+        return Ok((Arc::new(firebird::catalog::of(&url).await?), None));
+    }
     let client = postgres::connect::client(&url).await?;
     for (name, value) in [("role", &args.role), ("search_path", &args.search_path)] {
         if let Some(value) = value {
@@ -104,7 +129,7 @@ async fn session(args: &Args) -> anyhow::Result<(Arc<Catalog>, Environment)> {
         let value = client.query_one("SELECT pg_catalog.current_setting($1)", &[name]).await?.try_get(0)?;
         environment.settings.insert((*name).into(), value);
     }
-    Ok((Arc::new(catalog), environment))
+    Ok((Arc::new(catalog), Some(environment)))
 }
 
 fn explain(analyzer: &Analyzer, catalog: &Catalog, source: &Source, parameters: &[Parameter]) -> Vec<String> {

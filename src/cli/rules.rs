@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 
 use crate::catalog::Catalog;
 use crate::config::{self, BackendKind, BackendUrl, text};
 use crate::daemon::{self, Finding, Rules, Script, Severity};
-use crate::postgres;
+use crate::{firebird, postgres};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -60,12 +60,17 @@ impl Subject {
     /// The catalog and the database's name, if there is a backend.
     fn database(&self) -> anyhow::Result<Option<(Arc<Catalog>, &str)>> {
         let Some(backend) = &self.backend else { return Ok(None) };
-        ensure!(backend.kind == BackendKind::Postgres, "rules can be checked and exported only for PostgreSQL");
+
         let from_file = self.password_file.as_deref().map(config::read_password).transpose()?;
         let url = BackendUrl { password: from_file.or(backend.password.clone()), ..backend.clone() };
         let catalog = tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let client = postgres::connect::client(&url).await?;
-            postgres::catalog::load(&client).await.with_context(|| format!("cannot read the catalog of {url}"))
+            match url.kind {
+                BackendKind::Postgres => {
+                    let client = postgres::connect::client(&url).await?;
+                    postgres::catalog::load(&client).await.with_context(|| format!("cannot read the catalog of {url}"))
+                }
+                BackendKind::Firebird => firebird::catalog::of(&url).await,
+            }
         })?;
         Ok(Some((Arc::new(catalog), &backend.database)))
     }

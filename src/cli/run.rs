@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Runtime};
@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::{BackendKind, Config, Flags};
 use crate::coordinator::Services;
-use crate::{postgres, telemetry};
+use crate::{firebird, postgres, telemetry};
 
 /// The SQL parser recurses, within limits that assume this much stack.
 const STACK_BYTES: usize = 8 << 20;
@@ -78,7 +78,11 @@ async fn serve(config: Config) -> anyhow::Result<()> {
             announce();
             server.serve(stop).await;
         }
-        BackendKind::Firebird => bail!("this build has no Firebird backend"),
+        BackendKind::Firebird => {
+            let server = firebird::Server::start(services.clone(), listener).await?;
+            announce();
+            server.serve(stop).await;
+        }
     }
     services.telemetry.flush();
     Ok(())

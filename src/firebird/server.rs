@@ -1,0 +1,94 @@
+//! Accepts connections, and takes each through login to its session.
+
+use std::io;
+use std::sync::Arc;
+
+use anyhow::ensure;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::link::Link;
+use super::login::{self, Accounts, Admission, Purpose, Rejection};
+use super::session::{self, Session};
+use super::watch::Firebird;
+use super::wire::reply::Response;
+use crate::coordinator::{Connections, Registry, Services};
+use crate::telemetry::ConnectionRefusal;
+
+/// What the connections of one listener share.
+pub struct Proxy {
+    pub services: Arc<Services>,
+    pub registry: Arc<Registry<Firebird>>,
+    pub accounts: Accounts,
+    /// One permit for each client that may be logged in.
+    pub seats: Arc<Semaphore>,
+}
+
+/// A proxy in front of Firebird, connected to its backend and ready to accept.
+pub struct Server {
+    proxy: Arc<Proxy>,
+    listener: TcpListener,
+}
+
+impl Server {
+    pub async fn start(services: Arc<Services>, listener: TcpListener) -> anyhow::Result<Self> {
+        let config = &services.config;
+        ensure!(config.tls.is_none(), "Firebird encrypts its own wire; leave out tls-cert and tls-key");
+        ensure!(config.socket_dir.is_none(), "Firebird's clients connect by TCP only; leave out socket-dir");
+        let (accounts, seats) = (Accounts::load(config)?, Arc::new(Semaphore::new(config.max_connections)));
+        let registry =
+            Registry::start(Firebird::reach(&services).await?, services.clone(), config.backend.database.clone())
+                .await?;
+        Ok(Self { proxy: Arc::new(Proxy { services, registry, accounts, seats }), listener })
+    }
+
+    /// Serves until `stop`, and then until open transactions have ended or the drain timeout has passed.
+    pub async fn serve(self, stop: impl Future<Output = ()>) {
+        let connections = Connections::new(&self.proxy.services);
+        let accepting = async {
+            loop {
+                let accepted = self.listener.accept().await;
+                connections.spawn(accepted.map(|(stream, _)| connection(self.proxy.clone(), stream))).await;
+            }
+        };
+        let draining = async {
+            stop.await;
+            self.proxy.registry.drain();
+            connections.drained().await;
+        };
+        tokio::select! {
+            () = accepting => {}
+            () = draining => {}
+        }
+    }
+}
+
+async fn connection(proxy: Arc<Proxy>, stream: TcpStream) {
+    let (telemetry, patience) = (&proxy.services.telemetry, proxy.services.config.login_timeout);
+    let Ok(mut client) = Link::new(stream) else { return };
+    // The login needs far more memory than the session, so it is boxed and freed.
+    match timeout(patience, Box::pin(login::admit(&proxy, &mut client))).await {
+        Ok(Ok(Admission { backend, purpose, _seat })) => {
+            let _open = telemetry.connection();
+            match purpose {
+                Purpose::Database(attachment) => Session::new(proxy.clone(), client, backend, attachment).run().await,
+                Purpose::Services => drop(session::relay_without_database(client, backend).await),
+                Purpose::Maintenance => drop(client.splice(backend).await),
+            }
+        }
+        Ok(Err(Rejection::Told(why, status))) => {
+            why.into_iter().for_each(|why| telemetry.refused_connection(why));
+            // Closing before the client does could reset the connection, and take the reason with it.
+            let farewell = async { client.send(&Response::from(status).encode()).await.and(client.fill().await) };
+            timeout(patience, farewell).await.ok();
+        }
+        Ok(Err(Rejection::Broken(error))) => {
+            tracing::debug!(%error, "a connection ended during its login");
+            if error.kind() == io::ErrorKind::InvalidData {
+                telemetry.refused_connection(ConnectionRefusal::Malformed);
+            }
+        }
+        Err(_) => telemetry.refused_connection(ConnectionRefusal::LoginTimeout),
+    }
+}

@@ -1,0 +1,198 @@
+//! Everything that happens between a client's wish to commit and the backend's commit.
+
+use std::collections::BTreeMap;
+
+use super::retry::Retried;
+use super::statement::Prepared;
+use super::transaction::{Ending, Guess, Open};
+use super::{Answer, Flow, Session, attempt};
+use crate::coordinator::Abort;
+use crate::firebird::catalog::{FIRST_USER_TABLE, TRANSACTION_TRIGGERS};
+use crate::firebird::wire::reply::Response;
+use crate::firebird::wire::request::{self, Request, Sql};
+use crate::firebird::wire::status::Status;
+use crate::firebird::wire::{info, op};
+use crate::footprint::{Extent, Footprint, Origin, TableId, Write};
+use crate::sql::analysis;
+use crate::telemetry::AbortReason;
+
+/// Why a transaction may not commit: what the client is told, and if a retry might help, the conflict.
+pub struct Veto {
+    pub status: Status,
+    pub abort: Option<Box<Abort>>,
+}
+
+impl From<Status> for Veto {
+    fn from(status: Status) -> Self {
+        Self { status, abort: None }
+    }
+}
+
+impl From<Abort> for Veto {
+    fn from(abort: Abort) -> Self {
+        let status = Status::conflict(format!("could not serialize access. {}", abort.detail));
+        Self { status, abort: Some(Box::new(abort)) }
+    }
+}
+
+pub type Verdict = Flow<Result<(), Veto>>;
+
+impl Session {
+    pub(super) async fn commit(&mut self, open: &mut Open, retain: bool) -> Answer<Response> {
+        if open.work.prepared.is_none() {
+            attempt!(self.clear(open).await?);
+        }
+        if open.work.transaction.effects.changes_schema {
+            open.work.schema_change = Some(self.database.schema.announce());
+        }
+        if let Err(status) = self.end_backend(open, Ending::Commit, retain).await? {
+            return self.commit_failed(open, status).await;
+        }
+        self.conclude(open, Ending::Commit, retain).await.map(Ok)
+    }
+
+    /// The first phase of a two-phase commit is the last moment at which we may refuse.
+    pub(super) async fn prepare_commit(&mut self, request: &Request, open: &mut Open) -> Answer<Response> {
+        if open.work.prepared.is_some() {
+            return self.relay(request, Some(open)).await;
+        }
+        let backend = attempt!(self.backend_of(open).await?);
+        attempt!(self.clear(open).await?);
+        let backend = open.backend.unwrap_or(backend);
+        let facts = self.insist(&request::info(op::INFO_TRANSACTION, backend, &[info::TRANSACTION_ID])).await?.data;
+        open.work.prepared = Some(info::find(&facts, info::TRANSACTION_ID).map_or(0, info::number).to_string().into());
+        let prepared = self.ask(&request.encode_for(backend)).await?;
+        if let Err(status) = prepared {
+            open.work.prepared = None;
+            return self.commit_failed(open, status).await;
+        }
+        Ok(prepared)
+    }
+
+    /// The backend leaves the transaction open, but its verdict is spent, so it cannot go on.
+    async fn commit_failed(&mut self, open: &mut Open, status: Status) -> Answer<Response> {
+        open.work.schema_change = None;
+        if open.protected && open.work.prepared.is_none() {
+            self.doom(open, status.clone().into()).await?;
+        } else if open.work.prepared.is_none() {
+            open.work.ticket.take().into_iter().for_each(|ticket| ticket.abort());
+        }
+        Ok(Err(status))
+    }
+
+    /// Undoes a transaction, which keeps its handle: after a failed commit, clients roll back.
+    pub(super) async fn doom(&mut self, open: &mut Open, Veto { status, abort }: Veto) -> Flow {
+        self.undo(open).await?;
+        let abort = abort.map_or_else(|| Abort::new(AbortReason::Other, ""), |abort| *abort);
+        open.work.turn = None;
+        self.database.settle(&abort).await;
+        (open.work.doom, open.work.abort, open.work.journal) = (Some(status), Some(abort), None);
+        Ok(())
+    }
+
+    /// In autocommit, commits what a statement has done. If that fails, only the statement does.
+    pub(super) async fn autocommit(&mut self, open: &mut Open) -> Answer {
+        if !open.protected {
+            // The backend has committed already.
+            self.clear(open).await?.ok();
+            open.work.schema_change =
+                open.work.transaction.effects.changes_schema.then(|| self.database.schema.announce());
+            return self.conclude(open, Ending::Commit, true).await.map(|_| Ok(()));
+        }
+        let committed = self.commit(open, true).await?;
+        if committed.is_err() {
+            attempt!(self.roll_back(open, true).await?);
+        }
+        Ok(committed.map(drop))
+    }
+
+    /// Gets the transaction certified, if need be by replaying it. A refusal dooms it.
+    async fn clear(&mut self, open: &mut Open) -> Answer {
+        attempt!(open.work.doom.clone().map_or(Ok(()), Err));
+        loop {
+            let Err(veto) = self.seek_verdict(open).await? else { return Ok(Ok(())) };
+            if let Some(abort) = &veto.abort
+                && Box::pin(self.retry(open, abort)).await? == Retried::Replayed
+            {
+                continue;
+            }
+            let status = veto.status.clone();
+            Box::pin(self.doom(open, veto)).await?;
+            return Ok(Err(status));
+        }
+    }
+
+    async fn seek_verdict(&mut self, open: &mut Open) -> Verdict {
+        if open.backend.is_none() {
+            return Ok(Ok(()));
+        }
+        let unseen = self.resolve_guess(open).await?;
+        attempt!(self.count_triggers(open).await);
+        let Some(first) = open.work.version.clone() else { return Ok(Ok(())) };
+        let last = self.database.recheck(&mut open.work.transaction, &first).await;
+        if open.protected
+            && !open.work.transaction.ledger.writes().is_empty()
+            && (first.has_daemons() || last.has_daemons())
+        {
+            attempt!(Box::pin(self.raise_daemons(open, &first, &last)).await?);
+        }
+        let work = &mut open.work;
+        let mut footprint = work.transaction.ledger.take();
+        footprint.writes.extend(unseen);
+        let Some(ticket) = work.ticket.as_mut().filter(|_| !footprint.is_empty()) else { return Ok(Ok(())) };
+        // A replay that gives the same answers has the same footprint.
+        let kept = work.journal.as_ref().map(|_| footprint.clone());
+        let verdict = self.database.certify(ticket, footprint, &self.application, work.unanchored).await;
+        kept.filter(|_| verdict.is_err()).into_iter().for_each(|footprint| work.transaction.ledger.record(footprint));
+        Ok(verdict.map_err(Veto::from))
+    }
+
+    /// Adds what the triggers ON TRANSACTION START and COMMIT have done or are about to.
+    async fn count_triggers(&mut self, open: &mut Open) -> Result<(), Status> {
+        let catalog = self.database.schema.current().await.and_then(|version| version.catalog.clone());
+        if catalog.is_some_and(|catalog| catalog.routines_named(TRANSACTION_TRIGGERS).next().is_none()) {
+            return Ok(());
+        }
+        let prepared = Prepared::new(Sql::new(&format!("EXECUTE PROCEDURE \"{TRANSACTION_TRIGGERS}\"")), true);
+        let run = self.plan(open, &prepared, None).await?;
+        open.work.transaction.ledger.record(run.footprint(analysis::Ending::Completed { rows: None, imaged: false }));
+        Ok(())
+    }
+
+    /// Call before something runs that may write any table.
+    pub(super) async fn start_guess(&mut self, open: &mut Open, origin: &Origin) -> Flow {
+        if open.work.guess.is_none() && !open.tpb.read_only {
+            open.work.guess = Some(Guess { origin: origin.clone(), counts: self.change_counts().await? });
+        }
+        Ok(())
+    }
+
+    async fn change_counts(&mut self) -> Flow<Option<BTreeMap<u32, u64>>> {
+        let answer = self.ask(&request::info(op::INFO_DATABASE, 0, &info::database::CHANGES)).await?;
+        Ok(answer.ok().and_then(|response| info::changes(&response.data)))
+    }
+
+    /// Records a write of each table whose count has risen since the guess. The counts cover the whole attachment
+    /// and ignore rollbacks, so they can only name too many. A change of the catalog, which raises no daemon, is
+    /// returned instead.
+    async fn resolve_guess(&mut self, open: &mut Open) -> Flow<Option<Write>> {
+        let Some(Guess { origin, counts }) = open.work.guess.take() else { return Ok(None) };
+        let (whole, catalog) =
+            (|extent| Write::whole(extent, origin.clone()), self.database.schema.latest().catalog.clone());
+        let (mut writes, mut unseen) = (Vec::new(), None);
+        match counts.zip(self.change_counts().await?) {
+            None => writes.push(whole(Extent::Everything)),
+            Some((before, after)) => {
+                for (&id, _) in after.iter().filter(|(id, count)| before.get(id) != Some(count)) {
+                    match catalog.as_ref().and_then(|catalog| catalog.root(TableId(id))) {
+                        _ if id < FIRST_USER_TABLE => unseen = Some(whole(Extent::Everything)),
+                        Some(table) if table.temporary => {}
+                        _ => writes.push(whole(Extent::Table(TableId(id)))),
+                    }
+                }
+            }
+        }
+        open.work.transaction.ledger.record(Footprint { reads: Vec::new(), writes });
+        Ok(unseen)
+    }
+}
