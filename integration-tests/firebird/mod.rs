@@ -1,1 +1,12 @@
-//! The Firebird backend.
+//! The Firebird backend, against a real server.
+
+mod clients;
+mod commands;
+mod daemons;
+mod dialect;
+mod fence;
+mod guarantee;
+mod login;
+mod routes;
+mod support;
+mod transactions;
