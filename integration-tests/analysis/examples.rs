@@ -1,4 +1,4 @@
-//! The files in `footprints/`: a schema, a line of dashes, and then statements, each followed by its footprint.
+//! The files in `footprints/`: what they add to `common.sql`, a line of dashes, and then statements with their footprints.
 //!
 //! Every statement really runs, and is undone. `--> ` starts a line of the expected footprint, `--$ ` gives a
 //! parameter, and `--! ` a command that changes the session. `TEST_REWRITE=1` writes today's footprints into the files,
@@ -42,7 +42,7 @@ async fn check(name: &str) {
     let path = tools::project(&format!("integration-tests/analysis/footprints/{name}.sql"));
     let file = std::fs::read_to_string(&path).unwrap();
     let (schema, cases) = file.split_once(DIVIDER).unwrap();
-    let database = Database::with(schema).await;
+    let database = Database::with(&[include_str!("footprints/common.sql"), schema].concat()).await;
     let mut probe = Probe::open(&database).await;
     probe.command("BEGIN").await;
     let (mut rewritten, mut differences) = (Vec::new(), Vec::new());

@@ -85,3 +85,24 @@ async fn a_name_is_followed_when_its_meaning_changes() {
     direct.run("CREATE OR REPLACE VIEW v AS TABLE b").await;
     eventually("the proxy notices DDL that bypassed it", async || !skew_commits(&proxy, "SELECT 1").await).await;
 }
+
+#[tokio::test]
+async fn a_large_update_and_an_old_transaction_stay_within_the_budget() {
+    const BUDGET_BYTES: f64 = 131_072.0;
+    let database =
+        Database::with(&format!("{SCHEMA}; INSERT INTO b SELECT id, 0 FROM generate_series(2, 20000) id")).await;
+    let proxy = Proxy::start(&database, &["--memory-budget", "128KiB", "--retries", "0"]).await;
+    let (old, busy) = (proxy.connect().await, proxy.connect().await);
+    let within_budget = async || assert!(proxy.metrics().await.sum("unskew_memory_used_bytes", &[]) <= BUDGET_BYTES);
+    old.run("BEGIN; SELECT n FROM b WHERE id = 12345").await;
+    busy.run("BEGIN; SELECT n FROM a WHERE id = 1; UPDATE b SET n = 1 WHERE id % 2 = 1").await;
+    within_budget().await;
+    busy.run("COMMIT").await;
+    for id in 1..=600 {
+        busy.run(&format!("UPDATE b SET n = n + 1 WHERE id = {}", 2 * id)).await;
+    }
+    within_budget().await;
+    assert!(proxy.metrics().await.sum("unskew_footprints_widened_total", &[]) > 0.0);
+    // The conflict with the large update is still known, although that has been widened and then summarised.
+    old.fails("UPDATE a SET n = 1 WHERE id = 1; COMMIT", "40001").await;
+}

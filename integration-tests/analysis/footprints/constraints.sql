@@ -3,6 +3,7 @@ CREATE TABLE parent (id int PRIMARY KEY, code text UNIQUE, n int, low int, CHECK
 CREATE TABLE child (id int PRIMARY KEY, parent int REFERENCES parent ON DELETE CASCADE ON UPDATE CASCADE);
 CREATE TABLE grandchild (id int PRIMARY KEY, child int REFERENCES child ON DELETE SET NULL);
 CREATE TABLE note (code text REFERENCES parent (code) DEFERRABLE INITIALLY DEFERRED);
+CREATE TABLE fussy (child int REFERENCES child ON DELETE SET NULL, spare int, CHECK (child IS NOT NULL OR spare > 0));
 CREATE TABLE tree (id int PRIMARY KEY, up int REFERENCES tree ON DELETE CASCADE);
 CREATE TABLE stay (room int, during int4range, EXCLUDE USING gist (room WITH =, during WITH &&));
 CREATE TABLE twice (id int PRIMARY KEY, n int, double int GENERATED ALWAYS AS (n * 2) STORED);
@@ -66,10 +67,14 @@ DELETE FROM parent WHERE code = 'a'
 --> read parent (id, code) where code = 'a'
 --> check none in child (parent) where parent = 1
 --> check none in grandchild (child)
+--> check none in fussy (child)
+--> read fussy (child, spare)
+--> read child (id, parent) where parent = 1
 --> check none in note (code) where code = 'a'
 --> delete from parent where id = 1 and code = 'a' and n = 5 and low = 0
 --> delete from child where parent = 1
 --> update grandchild (child) giving child is null
+--> update fussy (child) giving child is null
 --> claims 1
 --> returns 3 more
 
@@ -78,10 +83,24 @@ DELETE FROM parent WHERE id = 9
 --> returns 3 more
 --> effects: writes
 
+-- Whether the cascade passes the CHECK depends on a column that it does not set.
+DELETE FROM child WHERE id = 1
+--> read child (id) where id = 1
+--> check none in grandchild (child) where child = 1
+--> check none in fussy (child) where child = 1
+--> read fussy (child, spare) where child = 1
+--> delete from child where id = 1 and parent = 1
+--> update grandchild (child) where child = 1 giving child is null
+--> update fussy (child) where child = 1 giving child is null
+--> claims 1
+--> returns 1 more
+
 DELETE FROM tree WHERE id = 1
 --> read tree (id) where id = 1
 --> check none in tree (up) where up = 1
 --> check none in tree (up)
+--> read tree (id, up)
+--> read tree (id, up) where up = 1
 --> delete from tree where id = 1 and up is null
 --> delete from tree where up = 1
 --> delete from tree
@@ -128,6 +147,8 @@ UPDATE base SET n = 1 WHERE id = 1
 
 TRUNCATE child CASCADE
 --> read child
+--> read fussy
 --> read grandchild
 --> delete from child, visibly to running transactions
+--> delete from fussy, visibly to running transactions
 --> delete from grandchild, visibly to running transactions

@@ -1,5 +1,5 @@
 CREATE EXTENSION moddatetime;
-CREATE EXTENSION pgcrypto;
+CREATE EXTENSION pg_trgm;
 CREATE SCHEMA other;
 CREATE TABLE account (id int PRIMARY KEY, balance int, updated_at timestamp);
 CREATE TABLE other.account (id int, balance int);
@@ -232,7 +232,7 @@ SELECT FROM entry WHERE id <= 'x'::text AND account = 1
 --> read entry (id, account)
 --> falls back on entry
 
-SELECT gen_salt('bf') IS NULL, pg_advisory_xact_lock(1)
+SELECT show_limit(), pg_advisory_xact_lock(1)
 
 SELECT pg_advisory_unlock_all(), pg_notify('channel', '')
 --> effects: writes, irreversible

@@ -1,9 +1,3 @@
-CREATE TABLE a (id int PRIMARY KEY, g int, n int, s text COLLATE "C");
-CREATE TABLE b (id int PRIMARY KEY, a int, m int);
-CREATE INDEX ON a (g);
-CREATE INDEX ON b (a);
-INSERT INTO a VALUES (1, 1, 10, 'ann'), (2, 1, 20, 'bob'), (3, NULL, 30, NULL);
-INSERT INTO b VALUES (1, 1, 5), (2, 2, 6);
 CREATE TABLE t (id int PRIMARY KEY, "interval" int, arr int[], "é" text, x text, "values" int, "set" int);
 CREATE UNIQUE INDEX ON t (lower(x));
 INSERT INTO t (id) VALUES (1);
@@ -137,7 +131,7 @@ MERGE INTO t USING a ON t.id = a.id AND false WHEN NOT MATCHED AND a.id = 9 THEN
 --> falls back on t
 --> falls back on a
 
-SELECT xmlelement(name x, (SELECT s FROM a WHERE id = 1))
+SELECT COLLATION FOR ((SELECT s FROM a WHERE id = 1))
 --> read everything
 --> update everything
 --> effects: schema, session, irreversible

@@ -268,7 +268,11 @@ impl<'c> Planner<'c> {
                     Action::Cascade | Action::SetNull => update,
                     Action::SetDefault => Request { defaults: columns, ..update },
                 };
-                self.write(child, Request { before: linked(Side::Before, false), cause, ..request })?;
+                let rows = linked(Side::Before, false);
+                let (_, inspected) = self.write(child, Request { before: rows.clone(), cause, ..request })?;
+                if inspected | columns != columns {
+                    self.read(child, |read| ReadRecipe { columns: inspected | columns, rows, cause, ..read });
+                }
             }
         }
         Ok(())
