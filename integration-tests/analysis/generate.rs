@@ -161,6 +161,17 @@ impl Generator {
         if self.roll(4) == 0 {
             sql += "CREATE RULE r AS ON DELETE TO d DO ALSO UPDATE p SET g = old.n WHERE id = old.id AND old.n = 1;";
         }
+        sql += self.pick(&[
+            "",
+            "",
+            "CREATE RULE r AS ON UPDATE TO narrow DO INSTEAD UPDATE c SET v = new.v, n = old.n WHERE id = new.g;",
+            "CREATE FUNCTION instead() RETURNS trigger LANGUAGE plpgsql AS
+                'BEGIN UPDATE d SET v = NEW.v, g = NEW.n WHERE id IN (OLD.id, NEW.g); RETURN coalesce(NEW, OLD); END';
+             CREATE TRIGGER instead INSTEAD OF INSERT OR UPDATE OR DELETE ON narrow FOR EACH ROW EXECUTE FUNCTION instead();",
+            "CREATE FUNCTION instead() RETURNS trigger LANGUAGE plpgsql AS
+                'BEGIN DELETE FROM d WHERE id = OLD.id OR v = NEW.v; RETURN NEW; END';
+             CREATE TRIGGER instead INSTEAD OF INSERT OR UPDATE ON narrow FOR EACH ROW EXECUTE FUNCTION instead();",
+        ]);
         if self.roll(3) == 0 {
             sql += "ALTER TABLE d ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
                     CREATE POLICY seen ON d USING (n IS NULL OR EXISTS (SELECT FROM p WHERE p.id = d.id AND p.n > 1)) WITH CHECK (true);";

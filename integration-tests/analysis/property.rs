@@ -1,5 +1,7 @@
 //! Whenever a write changes what a statement returns, their footprints overlap.
 
+use unskew::footprint::{Footprint, Sight};
+
 use super::generate::{Generator, Statement};
 use super::probe::{Probe, Run, overlap, untyped};
 use crate::support::{Database, Login, Sql, scaled, seed};
@@ -26,6 +28,15 @@ async fn attempt(probe: &mut Probe, statement: &Statement) -> Run {
 
 fn is_violation(run: &Run) -> bool {
     run.result.last().unwrap().starts_with("E 23")
+}
+
+/// Whether the writer adds a row whose absence the reader checked. Under snapshot isolation, ON CONFLICT then fails in
+/// whichever comes second, just as a plain insert does.
+fn clashes(reader: &Footprint, writer: &Footprint) -> bool {
+    let mut checks = reader.reads.iter().filter(|read| read.sight == Sight::Absence);
+    checks.any(|check| {
+        writer.writes.iter().any(|write| write.extent == check.extent && write.after.intersects(&check.rows))
+    })
 }
 
 async fn check_schema(database: &Database, number: u64, tally: &mut Tally) {
@@ -61,7 +72,9 @@ async fn check_schema(database: &Database, number: u64, tally: &mut Tally) {
         for (reader, before) in readers.iter().filter(|_| write.error.is_none()) {
             let after = attempt(&mut probe, reader).await;
             // A constraint stops such a pair by itself, and two checks that both fail may fail in either order.
-            if is_violation(&after) {
+            if is_violation(&after)
+                || reader.sql.ends_with("DO NOTHING") && clashes(&before.footprint, &write.footprint)
+            {
                 continue;
             }
             let overlaps = overlap(&before.footprint, &write.footprint);

@@ -47,7 +47,7 @@ UPDATE parent SET n = -1 WHERE id = 1
 --> fails with 23514
 
 UPDATE parent SET id = 3 WHERE id = 1
---> read parent (id, code) where id = 1
+--> read parent (id, code, n, low) where id = 1
 --> check none in parent (id) where id = 3
 --> check none in child (parent) where parent = 1
 --> read parent (id) where id = 3
@@ -56,7 +56,7 @@ UPDATE parent SET id = 3 WHERE id = 1
 --> returns 3 more
 
 UPDATE parent SET code = 'c' WHERE id = 2
---> read parent (id, code) where id = 2
+--> read parent (id, code, n, low) where id = 2
 --> check none in parent (code) where code = 'c'
 --> check none in note (code) where code = 'b'
 --> update parent (code) where id = 2 and code = 'b' and n = 5 and low = 0 giving id = 2 and code = 'c' and n = 5 and low = 0
@@ -128,7 +128,7 @@ UPDATE part2 SET n = 1 WHERE id = 2 AND region = 2
 --> claims 1
 
 UPDATE part SET region = 2 WHERE id = 1
---> read part (id, region) where id = 1
+--> read part where id = 1
 --> check none in part (id, region) where id = 1 and region = 2
 --> check none in pointer (id, region) where id = 1
 --> update part (region) where id = 1 and n = 0 giving id = 1 and region = 2 and n = 0

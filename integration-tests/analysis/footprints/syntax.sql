@@ -106,7 +106,7 @@ SELECT FROM a TABLESAMPLE system (50) REPEATABLE (1) WHERE id = 1
 --> read a (id, g, n) where g = 1
 
 UPDATE t SET arr[1] = 2, set = (arr[2:3] IS NULL)::int WHERE id = 1
---> read t (id, arr) where id = 1
+--> read t (id, arr, x) where id = 1
 --> update t (arr, set) where id = 1 and interval is null and é is null and x is null and values is null
 --> claims 1
 --> returns 4 more

@@ -62,13 +62,12 @@ REFRESH MATERIALIZED VIEW totals
 
 DELETE FROM door WHERE id = 1
 --> read t where id = 1
---> read t (id)
---> insert into log
---> update t (n) giving n = 0
---> falls back on t
+--> read t (id) where id = 1
+--> insert into log giving id = 1
+--> update t (n) where id = 1 giving id = 1 and n = 0
 
 INSERT INTO door VALUES (7, 7)
---> insert into log
+--> insert into log giving id = 7
 
 UPDATE member SET active = false WHERE team = 9
 --> read member where team = 9

@@ -29,6 +29,7 @@ impl<'c> Planner<'c> {
         match &change.kind {
             ChangeKind::Insert(insert) => self.insert(&mut target, insert, scope)?,
             ChangeKind::Modify { assignments, from, filter } => {
+                target.expect(if assignments.is_some() { Event::Update } else { Event::Delete });
                 let writes_before = self.write_marks;
                 joined = self.tables(joined, from, scope)?;
                 let scope = scope.with(&joined.ranges);
@@ -84,7 +85,7 @@ impl<'c> Planner<'c> {
         known: &Formula,
         scope: &Scope,
     ) -> Planned<Request> {
-        let before = target.scan().map_or(Filter::Any, |scan| known.project(&self.scans[scan].vars));
+        let before = known.project(&self.row_vars(target));
         let Some(assignments) = assignments else { return Ok(Request { before, ..Request::wide(Event::Delete) }) };
         let (mut destinations, mut syms, mut defaults) = (Vec::new(), Vec::new(), ColumnSet::NONE);
         for Assignment { columns, value } in assignments {
@@ -120,8 +121,8 @@ impl<'c> Planner<'c> {
     }
 
     fn destination(&self, target: &Target<'c>, name: &Name) -> Planned<Destination<'c>> {
-        match target.range.heading.find(&name[0]) {
-            Some(sym) => Ok(self.base_column(target, sym).map(|column| (column, name.len() == 1))),
+        match target.range.heading.columns.iter().find(|output| output.name.as_deref() == Some(&name[0])) {
+            Some(output) => Ok(self.base_column(target, output).map(|column| (column, name.len() == 1))),
             None if target.range.heading.open => Ok(None),
             None => Err(self.missing("column", name)),
         }
@@ -165,7 +166,7 @@ impl<'c> Planner<'c> {
                 .heading
                 .columns
                 .iter()
-                .map(|column| Some((self.base_column(target, &column.sym)?, true)))
+                .map(|column| Some((self.base_column(target, column)?, true)))
                 .collect(),
             _ => names.iter().map(|name| self.destination(target, name)).collect::<Planned<_>>()?,
         };
@@ -201,6 +202,9 @@ impl<'c> Planner<'c> {
     }
 
     fn insert(&mut self, target: &mut Target<'c>, insert: &Insert, scope: &Scope) -> Planned<()> {
+        if insert.conflict.is_none() {
+            target.expect(Event::Insert);
+        }
         let (mut known, mut spelt_out) = (Formula::True, true);
         let rows = match &insert.source {
             None => vec![self.proposal(&[], scope)?],

@@ -92,7 +92,7 @@ impl<'c> Planner<'c> {
         Ok((written.index, self.inspected(&written)))
     }
 
-    fn add_write(&mut self, table: &'c Relation, request: Request) -> Planned<Written<'c>> {
+    pub(super) fn add_write(&mut self, table: &'c Relation, request: Request) -> Planned<Written<'c>> {
         let Request { event, mut columns, before, after, cause, reported, .. } = request;
         let members = self.members(table);
         self.spend(members.len())?;
@@ -129,7 +129,7 @@ impl<'c> Planner<'c> {
         let maybe_kept = kept.map(|column| column.id).collect();
         (self.effects.writes, self.write_marks) = (true, self.write_marks + 1);
         self.recipe.writes.push(WriteRecipe {
-            extent: (!table.temporary).then_some(Extent::Table(table.table)),
+            extent: (!table.temporary && table.kind != RelationKind::View).then_some(Extent::Table(table.table)),
             event,
             columns,
             before,
@@ -147,7 +147,7 @@ impl<'c> Planner<'c> {
     fn inspected(&self, written: &Written) -> ColumnSet {
         let mut columns = written.interference.inspected;
         for member in &written.members {
-            if !member.rules.is_empty() {
+            if !member.rules.is_empty() || written.moves {
                 return ColumnSet::ALL;
             }
             let generated = member.columns.iter().filter_map(|column| match &column.fill {
@@ -156,7 +156,10 @@ impl<'c> Planner<'c> {
             });
             let keys = member.foreign_keys.iter().map(|key| key.columns.iter().map(|(own, _)| *own).collect());
             let unique = member.indexes.iter().filter_map(|index| Some(index.unique.as_ref()?.involved));
-            let together = member.checks.iter().chain(generated).map(|each| each.columns).chain(keys).chain(unique);
+            // Every CHECK is tried again, and one that was never validated may fail on columns that stay as they were.
+            let checks = member.checks.iter().filter(|_| written.event == Event::Update);
+            columns = checks.fold(columns, |all, check| all | check.columns);
+            let together = generated.map(|each| each.columns).chain(keys).chain(unique);
             let changed = together.filter(|each| written.event == Event::Update && each.intersects(written.columns));
             columns = changed.fold(columns, |all, each| all | each);
         }
@@ -171,7 +174,12 @@ impl<'c> Planner<'c> {
 
     fn consequences(&mut self, written: &Written<'c>, defaults: ColumnSet) -> Planned<()> {
         let Written { table, event, .. } = *written;
-        self.rules(table, event)?;
+        // The rows of a cascade are not known as early as a rule's actions are evaluated.
+        self.rules(
+            table,
+            event,
+            Some(written).filter(|_| self.recipe.writes[written.index].cause == self.frame.cause),
+        )?;
         if event != Event::Delete {
             self.fill_defaults(table, defaults)?;
             self.check_row(written)?;

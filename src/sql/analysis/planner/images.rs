@@ -120,7 +120,7 @@ impl<'c> Planner<'c> {
     /// A column of the target that can be returned without the client noticing, with its name there.
     fn returnable<'t>(&self, target: &'t Target<'c>, output: &'t Output) -> Option<(&'t str, &'c Column)> {
         let (environment, lineage) = (self.context.environment?, target.lineage()?);
-        let (label, column) = (output.name.as_deref()?, self.base_column(target, &output.sym)?);
+        let (label, column) = (output.name.as_deref()?, self.base_column(target, output)?);
         let (mut role, outermost) = (&environment.role, lineage.relations.first()?);
         let mut readable = self.catalog.may_read(role, outermost, outermost.column(label)?);
         for pair in lineage.relations.windows(2) {

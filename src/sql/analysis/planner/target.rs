@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::consequence::Request;
+use super::consequence::{Request, Written};
 use super::formula::{Formula, Var};
 use super::from::Joined;
 use super::node::ScanId;
 use super::query::Lineage;
-use super::scope::{Range, Sym};
+use super::scope::{Output, Range, Sym};
 use super::{Planned, Planner};
 use crate::catalog::{Column, Event, Relation, RelationKind, Timing};
 use crate::footprint::{ColumnId, ColumnSet};
@@ -19,6 +19,8 @@ pub struct Target<'c> {
     pub range: Range,
     /// One for each relation that the name may mean.
     pub lineages: Vec<Lineage<'c>>,
+    /// Set if it is a view whose triggers or rules take the statement over. The images are then of the view's rows.
+    pub facade: Option<&'c Relation>,
     /// The command tag counts the rows written here.
     pub reported: bool,
     pub filtered: bool,
@@ -43,6 +45,12 @@ impl<'c> Target<'c> {
         self.lineage().filter(|lineage| lineage.scan.is_some())?.relations.last().copied()
     }
 
+    /// Notes the one kind of write that the statement makes.
+    pub fn expect(&mut self, event: Event) {
+        let outermost = self.lineage().and_then(|lineage| lineage.relations.first().copied());
+        self.facade = outermost.filter(|view| view.kind == RelationKind::View && replaces(view, event));
+    }
+
     /// Whether the statement names the table itself.
     pub fn is_plain(&self) -> bool {
         self.table().is_some() && self.lineages[0].relations.len() == 1
@@ -62,12 +70,35 @@ impl<'c> Planner<'c> {
             (joined.ranges[0].name, joined.ranges[0].schema) = (Some(alias.into()), None);
         }
         let range = joined.ranges[0].clone();
-        Ok((Target { range, lineages, reported: false, filtered: true, writes: Vec::new() }, joined))
+        Ok((Target { range, lineages, facade: None, reported: false, filtered: true, writes: Vec::new() }, joined))
     }
 
-    /// The column of the table that a column of the target is.
-    pub(super) fn base_column(&self, target: &Target<'c>, sym: &Sym) -> Option<&'c Column> {
-        let Sym::Var(var) = sym else { return None };
+    /// The variables that stand for the columns of the written rows.
+    pub(super) fn row_vars(&self, target: &Target<'c>) -> Vec<(Var, ColumnId)> {
+        let Some(view) = target.facade else {
+            return target.scan().map(|scan| self.scans[scan].vars.clone()).unwrap_or_default();
+        };
+        let var = |(output, column): (&Output, &Column)| match output.sym {
+            Sym::Var(var) if self.vars[var].ty.comparison.agrees_with(column.ty.comparison) => Some((var, column.id)),
+            _ => None,
+        };
+        target
+            .range
+            .heading
+            .columns
+            .iter()
+            .zip(&view.columns)
+            .filter(|_| !target.range.heading.open)
+            .filter_map(var)
+            .collect()
+    }
+
+    /// The column of the written rows that a column of the target is.
+    pub(super) fn base_column(&self, target: &Target<'c>, output: &Output) -> Option<&'c Column> {
+        if let Some(view) = target.facade {
+            return view.column(output.name.as_deref()?);
+        }
+        let Sym::Var(var) = &output.sym else { return None };
         let (_, column) = self.vars[*var].column.filter(|(scan, _)| Some(*scan) == target.scan())?;
         target.table()?.column_by_id(column)
     }
@@ -80,7 +111,7 @@ impl<'c> Planner<'c> {
         request.reported = target.reported;
         let mut write = None;
         for lineage in &target.lineages {
-            write = self.write_through(lineage, request.clone())?;
+            write = self.write_through(lineage, request.clone(), target.facade.is_some())?;
             // A trigger or a rule of a view may look at any column of the view's row.
             let reacts = |view: &&Relation| !view.triggers.is_empty() || !view.rules.is_empty();
             if lineage.relations.iter().filter(|relation| relation.kind == RelationKind::View).any(reacts) {
@@ -93,7 +124,7 @@ impl<'c> Planner<'c> {
         Ok(write.filter(|_| target.lineages.len() == 1))
     }
 
-    fn write_through(&mut self, lineage: &Lineage<'c>, request: Request) -> Planned<Option<usize>> {
+    fn write_through(&mut self, lineage: &Lineage<'c>, request: Request, facade: bool) -> Planned<Option<usize>> {
         for (depth, &relation) in lineage.relations.iter().enumerate() {
             match relation.kind {
                 RelationKind::System if postgres::holds_settings(relation) => {
@@ -105,7 +136,10 @@ impl<'c> Planner<'c> {
                     if depth == 0 && request.event != Event::Delete && lineage.scan.is_some() {
                         self.recheck(relation)?;
                     }
-                    if self.intercept(relation, request.event)? {
+                    let hidden = Request { reported: false, ..request.clone() };
+                    let rows = facade.then(|| self.add_write(relation, hidden)).transpose()?;
+                    self.intercept(relation, request.event, rows.as_ref())?;
+                    if replaces(relation, request.event) {
                         return Ok(None);
                     }
                 }
@@ -126,16 +160,14 @@ impl<'c> Planner<'c> {
         Ok(())
     }
 
-    /// Plans what a view does on its own with a write, and says whether that replaces the write.
-    fn intercept(&mut self, view: &'c Relation, event: Event) -> Planned<bool> {
+    /// Plans what a view does on its own with a write.
+    fn intercept(&mut self, view: &'c Relation, event: Event, rows: Option<&Written>) -> Planned<()> {
         self.fill_defaults(view, ColumnSet::ALL)?;
-        self.rules(view, event)?;
-        let mut replaced = view.rules.iter().any(|rule| rule.event == event && rule.replaces);
+        self.rules(view, event, rows)?;
         for (at, trigger) in view.triggers.iter().enumerate().filter(|(_, trigger)| trigger.events.contains(&event)) {
-            replaced |= trigger.timing == Timing::Instead;
-            self.fire(view, at, None)?;
+            self.fire(view, at, rows.filter(|_| trigger.for_each_row))?;
         }
-        Ok(replaced)
+        Ok(())
     }
 
     /// An UPDATE or a DELETE by key can only ever meet one row. Once that is known, so are the rows that join with it.
@@ -165,4 +197,10 @@ impl<'c> Planner<'c> {
         }
         Ok(())
     }
+}
+
+/// Whether a view's rules or triggers keep a write from reaching what is under it.
+fn replaces(view: &Relation, event: Event) -> bool {
+    view.rules.iter().any(|rule| rule.event == event && rule.replaces)
+        || view.triggers.iter().any(|trigger| trigger.timing == Timing::Instead && trigger.events.contains(&event))
 }

@@ -46,7 +46,7 @@ impl<'c> Planner<'c> {
             seen.push(trigger);
             let own = self.habits(member, trigger, if events.len() > 1 { Event::Update } else { event });
             all.inspected |= own.inspected | trigger.condition.columns;
-            if trigger.timing == Timing::Before {
+            if trigger.timing != Timing::After {
                 all.assigned |= own.assigned;
                 all.may_skip |= own.may_skip || events.len() > 1;
                 all.may_revert |= own.may_revert;
@@ -79,7 +79,7 @@ impl<'c> Planner<'c> {
         };
         let returns = |outcome| program.outcomes.contains(&outcome);
         let shadowed = program.has_aliases || program.declared.iter().any(|name| name == "new" || name == "old");
-        if shadowed || returns(Outcome::Other) && trigger.timing == Timing::Before {
+        if shadowed || returns(Outcome::Other) && trigger.timing != Timing::After {
             return Interference::UNKNOWN;
         }
         let fields = |names: &[Name], record| fields(table, names, record);
@@ -105,15 +105,14 @@ impl<'c> Planner<'c> {
             locals.records = vec![("old", Heading::unknown()), ("new", Heading::unknown())];
             let outer_cause = planner.frame.cause;
             if let Some(written) = rows.filter(|_| manner == Manner::Exact) {
-                let before = trigger.timing == Timing::Before;
+                let before = trigger.timing != Timing::After;
                 let mut unsettled = planner.habits(holder, trigger, written.event).assigned;
                 if before {
                     unsettled |= written.interference.assigned;
                 }
                 let cause = Cause { write: written.index, attempted: before && written.interference.may_skip };
                 if !written.moves {
-                    let sides = [("old", Side::Before), ("new", Side::After)];
-                    locals.records = sides.map(|(name, side)| (name, record(holder, cause, side, unsettled))).into();
+                    locals.records = records(holder, cause, unsettled);
                 }
                 planner.frame.cause = Some(cause);
             }
@@ -123,18 +122,22 @@ impl<'c> Planner<'c> {
         })
     }
 
-    /// A rule's actions are joined with the statement's rows, of which nothing is assumed here.
-    pub(super) fn rules(&mut self, relation: &'c Relation, event: Event) -> Planned<()> {
+    /// A rule's actions are joined with the rows that the statement asks for, and may run even if there are none.
+    pub(super) fn rules(&mut self, relation: &'c Relation, event: Event, rows: Option<&Written>) -> Planned<()> {
         let mut rules = relation.rules.iter().filter(|rule| rule.event == event).peekable();
         if rules.peek().is_none() {
             return Ok(());
         }
-        self.visit(Subject::Rules(relation.id, event), |planner, _| {
+        self.visit(Subject::Rules(relation.id, event), |planner, manner| {
+            let bound = |written: &Written| {
+                records(relation, Cause { write: written.index, attempted: true }, written.interference.assigned)
+            };
+            let records = rows.filter(|_| manner == Manner::Exact).map(bound).unwrap_or_default();
             rules.try_for_each(|rule| {
                 let text = rule.definition.as_deref().ok_or_else(|| hidden(relation))?;
                 planner.spend(text.len())?;
-                let frame =
-                    Frame { locals: Locals { procedural: true, ..Locals::default() }, ..planner.frame.stored(true) };
+                let locals = Locals { records: records.clone(), procedural: true, ..Locals::default() };
+                let frame = Frame { locals, ..planner.frame.stored(true) };
                 let ran = postgres::rule(text)
                     .and_then(|commands| planner.within(frame, |planner| planner.commands(&commands)));
                 ran.map_err(|doubt| doubt.inside(&format!("a rule on {}", relation.qualified_name())))
@@ -153,6 +156,11 @@ fn fields(table: &Relation, names: &[Name], record: &str) -> ColumnSet {
         })
     };
     names.iter().filter_map(field).fold(ColumnSet::NONE, |all, each| all | each)
+}
+
+/// OLD and NEW.
+fn records(table: &Relation, of: Cause, unsettled: ColumnSet) -> Vec<(&'static str, Heading)> {
+    [("old", Side::Before), ("new", Side::After)].map(|(name, side)| (name, record(table, of, side, unsettled))).into()
 }
 
 fn record(table: &Relation, of: Cause, side: Side, unsettled: ColumnSet) -> Heading {
