@@ -1,10 +1,13 @@
 //! Huge and deep statements take bounded memory and stack, and stay covered.
 
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
 use unskew::footprint::{Extent, Footprint};
-use unskew::sql::analysis::{Analyzer, Arguments, Ending, Execution};
+use unskew::sql::analysis::{Analyzer, Arguments, Ending, Execution, Parameter};
 
 use super::probe::{Probe, overlap, source};
-use crate::support::Database;
+use crate::support::{Database, scaled, seed};
 
 const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, n int, s text)";
 /// Three quarters of what the proxy gives its threads.
@@ -117,5 +120,44 @@ fn the_cache_stays_within_its_size_and_keeps_what_is_used() {
         analyzer.plan(&source(&format!("SELECT {}{shape}", "x".repeat(200_000))));
         assert!(analyzer.bytes() <= Analyzer::MAX_BYTES);
         assert!(!analyzer.plan(&hot).1);
+    }
+}
+
+#[tokio::test]
+async fn no_damaged_statement_or_value_panics() {
+    let probe = Probe::open(&*Database::with(include_str!("footprints/common.sql")).await).await;
+    let files = [
+        include_str!("footprints/syntax.sql"),
+        include_str!("footprints/changes.sql"),
+        include_str!("footprints/queries.sql"),
+        include_str!("footprints/utilities.sql"),
+    ];
+    let mut samples: Vec<_> =
+        files.iter().flat_map(|file| file.lines()).filter(|line| line.starts_with(char::is_alphabetic)).collect();
+    samples
+        .push("DO $$ <<l>> DECLARE c CURSOR (k int) FOR TABLE a; BEGIN FOR i IN 1..2 LOOP OPEN c(i); END LOOP; END $$");
+    samples.push("COPY a FROM STDIN (FORMAT csv, DELIMITER ';')");
+    let pieces = |sample: &'static str| sample.split_inclusive([' ', '(', ')', ',', '\'']).collect::<Vec<_>>();
+    let mut rng = StdRng::seed_from_u64(seed());
+    for _ in 0..scaled(3_000) {
+        let (mut sql, other) = (pieces(samples.choose(&mut rng).unwrap()), pieces(samples.choose(&mut rng).unwrap()));
+        let at = rng.random_range(0..sql.len());
+        match rng.random_range(0..4) {
+            0 => sql.truncate(at),
+            1 => drop(sql.remove(at)),
+            2 => sql[at] = "$1 ",
+            _ => sql.insert(at, other.choose(&mut rng).unwrap()),
+        }
+        let noise: Vec<u8> =
+            (0..rng.random_range(0..20)).map(|_| *b"\0\0\x01\xff{},\"\\-19e. :\n;".choose(&mut rng).unwrap()).collect();
+        let type_id = *[0, 16, 17, 20, 700, 1007, 1082, 1083, 1184, 1700, 2950].choose(&mut rng).unwrap();
+        let parameter = [Parameter { type_id, binary: rng.random(), bytes: Some(&noise) }];
+        let source = source(&sql.concat());
+        let plan = probe.analyzer.plan(&source).0;
+        let columns = plan.returning.as_ref().map_or(0, |returning| returning.columns);
+        let mut execution = Execution::new(plan, &source, Arguments::Bound(&parameter), rng.random());
+        execution.row(&vec![Some(&noise[..]); columns]);
+        execution.copy_data(&noise);
+        execution.finish(Ending::Completed { rows: Some(1), imaged: true }, &mut Footprint::default());
     }
 }
