@@ -64,7 +64,8 @@ async fn no_nesting_overflows_the_stack() {
     };
     let deep_leaf = format!("{}(SELECT n FROM t){}", "abs(".repeat(95), ")".repeat(95));
     let schema = format!(
-        "{TABLE}; CREATE VIEW v0 AS SELECT {deep_leaf}; CREATE FUNCTION f0() RETURNS int LANGUAGE sql AS 'SELECT {deep_leaf}'{}{}",
+        "{TABLE}; CREATE VIEW v0 AS SELECT {deep_leaf};
+         CREATE FUNCTION f0() RETURNS int LANGUAGE sql AS 'SELECT {deep_leaf}'{}{}",
         listed(100, view, ""),
         listed(100, function, "")
     );

@@ -1,4 +1,4 @@
-//! The files in `footprints/`: what they add to `common.sql`, a line of dashes, and then statements with their footprints.
+//! The files in `footprints/`: what they add to `common.sql`, a line of dashes, then statements with footprints.
 //!
 //! Every statement really runs, and is undone. `--> ` starts a line of the expected footprint, `--$ ` gives a
 //! parameter, and `--! ` a command that changes the session. `TEST_REWRITE=1` writes today's footprints into the files,

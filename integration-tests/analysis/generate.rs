@@ -99,8 +99,10 @@ impl Generator {
         sql += &match self.roll(3) {
             0 => format!("CREATE TABLE c ({columns}, PRIMARY KEY (id), twice int GENERATED ALWAYS AS (n * 2) STORED);"),
             1 => format!(
-                "CREATE TABLE c ({columns}, PRIMARY KEY (id)) PARTITION BY RANGE (id); CREATE TABLE part PARTITION OF c DEFAULT;
-                 CREATE TABLE low (n int, v {}, g int, id int NOT NULL); ALTER TABLE c ATTACH PARTITION low FOR VALUES FROM (0) TO (3);",
+                "CREATE TABLE c ({columns}, PRIMARY KEY (id)) PARTITION BY RANGE (id);
+                 CREATE TABLE part PARTITION OF c DEFAULT;
+                 CREATE TABLE low (n int, v {}, g int, id int NOT NULL);
+                 ALTER TABLE c ATTACH PARTITION low FOR VALUES FROM (0) TO (3);",
                 self.ty
             ),
             _ => format!("CREATE TABLE c ({columns}, PRIMARY KEY (id)); CREATE TABLE part (extra int) INHERITS (c);"),
@@ -167,14 +169,16 @@ impl Generator {
             "CREATE RULE r AS ON UPDATE TO narrow DO INSTEAD UPDATE c SET v = new.v, n = old.n WHERE id = new.g;",
             "CREATE FUNCTION instead() RETURNS trigger LANGUAGE plpgsql AS
                 'BEGIN UPDATE d SET v = NEW.v, g = NEW.n WHERE id IN (OLD.id, NEW.g); RETURN coalesce(NEW, OLD); END';
-             CREATE TRIGGER instead INSTEAD OF INSERT OR UPDATE OR DELETE ON narrow FOR EACH ROW EXECUTE FUNCTION instead();",
+             CREATE TRIGGER instead INSTEAD OF INSERT OR UPDATE OR DELETE ON narrow
+                 FOR EACH ROW EXECUTE FUNCTION instead();",
             "CREATE FUNCTION instead() RETURNS trigger LANGUAGE plpgsql AS
                 'BEGIN DELETE FROM d WHERE id = OLD.id OR v = NEW.v; RETURN NEW; END';
              CREATE TRIGGER instead INSTEAD OF INSERT OR UPDATE ON narrow FOR EACH ROW EXECUTE FUNCTION instead();",
         ]);
         if self.roll(3) == 0 {
             sql += "ALTER TABLE d ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
-                    CREATE POLICY seen ON d USING (n IS NULL OR EXISTS (SELECT FROM p WHERE p.id = d.id AND p.n > 1)) WITH CHECK (true);";
+                    CREATE POLICY seen ON d USING (n IS NULL OR EXISTS (SELECT FROM p WHERE p.id = d.id AND p.n > 1))
+                        WITH CHECK (true);";
         }
         sql
     }
@@ -276,7 +280,8 @@ impl Generator {
                 self.condition(&[&b], depth)
             ),
             8 => format!(
-                "WITH RECURSIVE up AS (SELECT id, g, v, n {rows} UNION SELECT p.id, p.g, p.v, p.n FROM p JOIN up ON p.id = up.g) TABLE up"
+                "WITH RECURSIVE up AS (SELECT id, g, v, n {rows}
+                 UNION SELECT p.id, p.g, p.v, p.n FROM p JOIN up ON p.id = up.g) TABLE up"
             ),
             9 => format!(
                 "SELECT id, g, v, (SELECT max({b}.n) FROM {} {b} WHERE {}) AS n {rows}",

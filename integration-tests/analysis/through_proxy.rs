@@ -47,7 +47,8 @@ async fn the_catalog_queries_of_psql_and_pg_dump_are_all_understood() {
     let database = Database::with(SCHEMA).await;
     let proxy = Proxy::start(&database, &[]).await;
     let mut psql = proxy.program("psql");
-    let listings = "d+ dA daS db+ dc dC+ dd dD+ ddp dE des+ deu+ dew+ df+ dF+ dFp+ dg+ di+ dl dL+ dn+ do+ dO dp dP+ drds dRp+ dRs+ dT+ dx+ dy+ l+";
+    let listings = "d+ dA daS db+ dc dC+ dd dD+ ddp dE des+ deu+ dew+ df+ dF+ dFp+ dg+ di+ dl \
+        dL+ dn+ do+ dO dp dP+ drds dRp+ dRs+ dT+ dx+ dy+ l+";
     let descriptions = ["d+ a", "d+ v", "d a_pkey", "sv v"];
     for command in listings.split(' ').chain(descriptions) {
         psql.args(["--command", &format!("\\{command}")]);
@@ -67,7 +68,8 @@ async fn skew_commits(proxy: &Proxy, prelude: &str) -> bool {
 
 #[tokio::test]
 async fn a_name_is_followed_when_its_meaning_changes() {
-    let grants = "CREATE SCHEMA by_trust AUTHORIZATION by_trust; CREATE VIEW by_trust.v AS TABLE b; GRANT ALL ON a, by_trust.v TO by_trust";
+    let grants = "CREATE SCHEMA by_trust AUTHORIZATION by_trust; CREATE VIEW by_trust.v AS TABLE b;
+        GRANT ALL ON a, by_trust.v TO by_trust";
     let database = Database::with(&format!("{SCHEMA}; {grants}")).await;
     let proxy = Proxy::start(&database, &["--mode", "precise", "--retries", "0"]).await;
     assert!(skew_commits(&proxy, "SELECT 1").await);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::syntax::{Arithmetic, Comparator, Literal, Modifier};
+use super::syntax::{Arithmetic, Comparator, CopyFormat, Literal, Modifier};
 use crate::catalog::{Comparison, Dialect, Event, Type};
 use crate::footprint::{ColumnId, ColumnSet, Extent, Sight};
 
@@ -122,19 +122,6 @@ pub struct Cell {
     pub side: Side,
     /// Text of this many characters may have been cut short.
     pub cut_at: Option<usize>,
-}
-
-/// The options of `COPY … FROM STDIN`.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct CopyFormat {
-    pub csv: bool,
-    pub binary: bool,
-    pub header: bool,
-    /// Slots.
-    pub delimiter: Option<usize>,
-    pub null: Option<usize>,
-    pub quote: Option<usize>,
-    pub escape: Option<usize>,
 }
 
 /// A set of rows of one table, in terms of values still to come.

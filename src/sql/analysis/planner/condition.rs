@@ -154,7 +154,8 @@ impl Planner<'_> {
             self.note_use(term, &ty);
         }
         // A trigger's column or a routine's argument may bring a collation that sorts in another order.
-        let sorts = matches!(check, Check::Compare(comparator, _) if !matches!(comparator, Comparator::Equal | Comparator::NotEqual));
+        let equates = matches!(check, Check::Compare(Comparator::Equal | Comparator::NotEqual, _));
+        let sorts = matches!(check, Check::Compare(..)) && !equates;
         let foreign_order = sorts && ty.comparison.is_textual() && check.term().is_some_and(|term| !term.is_fixed());
         match ty.comparison != Comparison::Opaque && self.frame.trusts_operators && !foreign_order {
             true => Formula::Test(var, Arc::new(Test { ty, check })),

@@ -108,7 +108,8 @@ impl<'c> Planner<'c> {
         }
         columns |= interference.assigned;
         for column in members.iter().flat_map(|member| &member.columns) {
-            if matches!(&column.fill, Fill::Generated(from) if from.columns.intersects(columns) || event == Event::Insert)
+            if let Fill::Generated(from) = &column.fill
+                && (from.columns.intersects(columns) || event == Event::Insert)
             {
                 columns |= ColumnSet::of(column.id);
                 interference.assigned |= ColumnSet::of(column.id);

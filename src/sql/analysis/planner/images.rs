@@ -7,7 +7,8 @@ use crate::catalog::{Column, Comparison, Event, Fill, Relation, RelationKind};
 use crate::footprint::{ColumnId, ColumnSet};
 use crate::sql::analysis::Images;
 use crate::sql::analysis::postgres::{self, Wanted};
-use crate::sql::analysis::recipe::{Cell, Check, CopyFormat, Filter, Side, WriteRecipe};
+use crate::sql::analysis::recipe::{Cell, Check, Filter, Side, WriteRecipe};
+use crate::sql::analysis::syntax::CopyFormat;
 
 /// Limits on what a statement's result may grow by. The keys of daemons are exempt from all of them.
 const MAX_COLUMNS: usize = 24;

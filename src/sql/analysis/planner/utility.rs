@@ -7,8 +7,8 @@ use super::scope::Scope;
 use super::{Planned, Planner};
 use crate::catalog::{Event, Relation, RelationKind};
 use crate::footprint::{Extent, Sight};
-use crate::sql::analysis::recipe::{CopyFormat, ReadRecipe};
-use crate::sql::analysis::syntax::{Command, Creation, Definition, Name, Parsed};
+use crate::sql::analysis::recipe::ReadRecipe;
+use crate::sql::analysis::syntax::{Command, CopyFormat, Creation, Definition, Name, Parsed};
 use crate::sql::analysis::{Doubt, Source};
 
 impl<'c> Planner<'c> {

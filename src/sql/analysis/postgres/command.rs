@@ -4,8 +4,7 @@ use super::cursor::{Cursor, Lexeme, lex};
 use super::{ddl, plpgsql, rewrite};
 use crate::footprint::Origin;
 use crate::sql::analysis::lower::unsupported;
-use crate::sql::analysis::recipe::CopyFormat;
-use crate::sql::analysis::syntax::{Command, Name, Parsed, Program};
+use crate::sql::analysis::syntax::{Command, CopyFormat, Name, Parsed, Program};
 use crate::sql::analysis::{Doubt, Source};
 use crate::sql::lexer::{Kind, Lexer, Lexing};
 

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::codec::MAX_VALUE_BYTES;
 use crate::sql::analysis::Source;
-use crate::sql::analysis::recipe::{Cell, CopyFormat};
+use crate::sql::analysis::recipe::Cell;
 use crate::sql::analysis::run::Field;
-use crate::sql::analysis::syntax::Literal;
+use crate::sql::analysis::syntax::{CopyFormat, Literal};
 
 /// The signature and the flags.
 const BINARY_HEADER_BYTES: usize = 15;

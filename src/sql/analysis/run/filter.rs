@@ -7,6 +7,7 @@ use super::datum::{Datum, Span};
 use super::term::Evaluation;
 use crate::catalog::{Comparison, Type};
 use crate::footprint::{ColumnId, ColumnSet, Interval, RowPattern, RowSet, Value, ValueSet};
+use crate::sql::analysis::comparison_of;
 use crate::sql::analysis::recipe::{Cause, Check, Filter, Side, Test};
 use crate::sql::analysis::syntax::Comparator;
 
@@ -109,7 +110,8 @@ impl<'a> Evaluation<'a> {
 
 /// A row of NULLs counts as NULL, and a value of a type that we do not know may be one.
 fn is_composite(datum: &Datum) -> bool {
-    matches!(datum, Datum::Raw(raw) if raw.binary && raw.type_id >= 16384 || raw.bytes.trim_ascii_start().starts_with(b"("))
+    let Datum::Raw(raw) = datum else { return false };
+    if raw.binary { comparison_of(raw.type_id).is_none() } else { raw.bytes.trim_ascii_start().starts_with(b"(") }
 }
 
 fn union(sets: impl Iterator<Item = RowSet>) -> RowSet {
