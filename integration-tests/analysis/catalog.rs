@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use unskew::footprint::{ColumnSet, Footprint};
 use unskew::postgres::catalog::{fingerprint, load};
-use unskew::sql::analysis::{Analyzer, Arguments, DeclaredFunction, Directives, Images};
+use unskew::sql::analysis::{Analyzer, Arguments, DeclaredFunction, Directives, Ending, Execution, Images};
 
 use super::probe::{Probe, source};
 use crate::support::{Database, Login, Server, Sql, blocking};
@@ -123,6 +123,14 @@ async fn temporary_tables_conflict_with_nothing_but_their_triggers_do() {
     assert!(insert.footprint.is_empty() && insert.plan.effects.writes);
     let delete = probe.run("DELETE FROM t WHERE id = 1", &[]).await;
     assert_eq!(probe.describe(&delete.footprint), ["read t (id) where id = 1", "delete from t where id = 1"]);
+
+    // Code that ran before the temporary table was made goes on using the one that it hides.
+    assert_eq!(predicted(&probe, "DO 'BEGIN PERFORM FROM t; END'"), ["read t"]);
+    let (mut prepared, mut footprint) = (source("SELECT FROM t"), Footprint::default());
+    prepared.outlive_catalog();
+    Execution::new(probe.analyzer.plan(&prepared).0, &prepared, Arguments::Unknown, true)
+        .finish(Ending::Failed, &mut footprint);
+    assert_eq!(probe.describe(&footprint), ["read t"]);
 }
 
 #[tokio::test]

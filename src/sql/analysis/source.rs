@@ -17,8 +17,9 @@ use crate::sql::lexer::{Kind, Lexer, Lexing, Quoting, Token};
 /// Past either limit, the rest of a statement is not looked at. The first also bounds a single string.
 const MAX_BYTES: usize = 16 << 20;
 const MAX_LITERALS: usize = 1_000_000;
-/// The flag in a key's first byte for a statement that is past a limit.
+/// Flags in a key's first byte.
 const OVERSIZED: u8 = 4;
+const OUTLIVES_CATALOG: u8 = 8;
 /// A literal whose value is not read.
 const UNREAD: Kind = Kind::String(Quoting::Bits);
 
@@ -107,6 +108,16 @@ impl Source {
     /// a statement that was prepared before the time zone changed.
     pub fn outlive_settings(&mut self) {
         self.outlives_settings = true;
+    }
+
+    /// Says that the statement was prepared before the catalog last changed. A name in it may then still mean a table
+    /// that a new one hides.
+    pub fn outlive_catalog(&mut self) {
+        self.key[0] |= OUTLIVES_CATALOG;
+    }
+
+    pub(super) fn outlives_catalog(&self) -> bool {
+        self.key[0] & OUTLIVES_CATALOG != 0
     }
 
     /// For an `EXECUTE name (…)`: whether its arguments are constants, which run no routine.

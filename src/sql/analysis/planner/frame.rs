@@ -205,7 +205,11 @@ impl<'c> Planner<'c> {
         named.retain(|each| rank(each).is_some());
         if first_wins && matches!(self.frame.path, Path::Exact(_)) {
             named.sort_by_key(rank);
-            named.truncate(1);
+            // The backend keeps the plans of prepared statements and routines when a new table hides the one they use.
+            let temporary = named.first().is_some_and(|first| postgres::is_temporary(schema(first)));
+            if !(self.outlives_catalog || self.frame.stored && temporary) {
+                named.truncate(1);
+            }
         }
         named
     }

@@ -113,7 +113,7 @@ impl<'c> Planner<'c> {
         let mut lineages = Vec::new();
         for relation in candidates {
             lineages.push(self.read_whole(relation)?);
-            self.fall_back(relation, "its name may mean several relations while the search path is not known");
+            self.fall_back(relation, "its name may mean any of several relations");
         }
         let mut joined =
             Joined::single(Rows { heading: Heading::unknown(), ..Rows::default() }, name.last().map(String::as_str));

@@ -112,6 +112,8 @@ struct Planner<'c> {
     filters: bool,
     /// Something may change the search path or the role while the statement runs.
     moves_path: bool,
+    /// The backend may have looked the statement's names up in an older catalog.
+    outlives_catalog: bool,
     depth: usize,
     fuel: usize,
 }
@@ -137,6 +139,7 @@ impl<'c> Planner<'c> {
             references: 0,
             filters: false,
             moves_path: false,
+            outlives_catalog: source.outlives_catalog(),
             depth: 0,
             fuel: FUEL,
         }
