@@ -242,3 +242,56 @@ async fn another_database_is_created_protected_and_dropped() {
     bob.client.request(&request::about(op::DROP_DATABASE, 0)).await.unwrap();
     assert!(!std::fs::exists(&other.database).unwrap());
 }
+
+#[tokio::test]
+async fn generated_keys_are_learnt_unnoticed() {
+    let db = database(
+        "CREATE SEQUENCE s^ CREATE TABLE t (id integer NOT NULL PRIMARY KEY, tag varchar(5) UNIQUE, n integer)^
+        CREATE TRIGGER k FOR t BEFORE INSERT AS BEGIN IF (new.id IS NULL) THEN new.id = NEXT VALUE FOR s; END^",
+    )
+    .await;
+    let proxy = Proxy::start(&db, &["--mode", "validate"]).await;
+    let (mut one, mut two) = (Transaction::begin(&proxy, "").await, Transaction::begin(&proxy, "").await);
+    assert_eq!(one.run("INSERT INTO t (n) VALUES (7) RETURNING n, tag; -- own").await, "7 NULL");
+    assert_eq!(two.client.execute(two.handle, "INSERT INTO t (n) VALUES (?)", &[Some("8")]).await.unwrap().changed, 1);
+    assert_eq!(
+        (one.run("SELECT n FROM t WHERE id = 1").await, two.run("SELECT n FROM t WHERE id = 2").await),
+        ("7".into(), "8".into())
+    );
+    one.commit().await.unwrap();
+    two.commit().await.unwrap();
+    assert_eq!(proxy.metrics().await.sum("unskew_aborts_total", &[]), 0.0);
+
+    // The replay draws another key, which the client has not seen, and a later reader of that key conflicts with it.
+    let (mut loser, mut reader) = (Transaction::begin(&proxy, "").await, Transaction::begin(&proxy, "").await);
+    loser.run("INSERT INTO t (n) VALUES (9)").await;
+    assert_eq!(reader.run("SELECT count(*) FROM t WHERE id = 4").await, "0");
+    reader.run("UPDATE t SET n = 0 WHERE id = 2").await;
+    run(&proxy, "UPDATE t SET n = 1 WHERE id = 1").await;
+    loser.run("UPDATE t SET n = 2 WHERE id = 1").await;
+    loser.commit().await.unwrap();
+    assert_refused(reader.commit().await, code::UPDATE_CONFLICT);
+
+    // A unique key that is NULL or is compared as a number is no single row, and then the twin steps aside.
+    let mut several = Transaction::begin(&proxy, "").await;
+    assert_eq!(several.client.query(several.handle, "DELETE FROM t WHERE tag IS NULL", &[]).await.unwrap().changed, 3);
+    assert_eq!(several.client.query(several.handle, "DELETE FROM t WHERE id = 9", &[]).await.unwrap().changed, 0);
+    several.commit().await.unwrap();
+    drop(two);
+    eventually("the table to be free", async || several.client.script(["DROP TABLE t"]).await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn a_computed_blob_can_be_read_after_its_autocommit() {
+    let (_db, proxy) = hospital(&[]).await;
+    let mut client = Transaction::begin(&proxy, "AUTO COMMIT").await;
+    for _ in 0..2 {
+        assert_eq!(client.run("SELECT list(on_call) FROM doctor").await, "1,1");
+        assert_eq!(
+            client.run("UPDATE doctor SET on_call = 1 WHERE name = 'Bob' RETURNING CAST(name AS blob)").await,
+            "Bob"
+        );
+    }
+    client.commit().await.unwrap();
+    client.client.close().await.unwrap();
+}

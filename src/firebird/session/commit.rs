@@ -13,7 +13,7 @@ use crate::firebird::wire::request::{self, Request, Sql};
 use crate::firebird::wire::status::Status;
 use crate::firebird::wire::{info, op};
 use crate::footprint::{Extent, Footprint, Origin, TableId, Write};
-use crate::sql::analysis;
+
 use crate::telemetry::AbortReason;
 
 /// Why a transaction may not commit: what the client is told, and if a retry might help, the conflict.
@@ -149,13 +149,13 @@ impl Session {
 
     /// Adds what the triggers ON TRANSACTION START and COMMIT have done or are about to.
     async fn count_triggers(&mut self, open: &mut Open) -> Result<(), Status> {
-        let catalog = self.database.schema.current().await.and_then(|version| version.catalog.clone());
+        let catalog = self.current_version().await.and_then(|version| version.catalog.clone());
         if catalog.is_some_and(|catalog| catalog.routines_named(TRANSACTION_TRIGGERS).next().is_none()) {
             return Ok(());
         }
         let prepared = Prepared::new(Sql::new(&format!("EXECUTE PROCEDURE \"{TRANSACTION_TRIGGERS}\"")), true);
         let run = self.plan(open, &prepared, None).await?;
-        open.work.transaction.ledger.record(run.footprint(analysis::Ending::Completed { rows: None, imaged: false }));
+        open.work.transaction.ledger.record(run.completed(None, &[]));
         Ok(())
     }
 

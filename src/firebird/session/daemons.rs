@@ -16,7 +16,7 @@ use crate::firebird::wire::reply::Reply;
 use crate::firebird::wire::request::{self, Call, Sql};
 use crate::firebird::wire::status::{Status, code};
 use crate::firebird::wire::{Writer, op};
-use crate::sql::analysis::Ending;
+
 use crate::telemetry::AbortReason;
 
 /// A statement cannot opt out of its transaction's waiting for locks, and two mirror-image daemons would wait for each
@@ -89,7 +89,7 @@ impl Session {
         // The write changes no value, but the triggers that it fires may.
         if let Some(update) = &write.fires_like {
             let run = attempt!(self.plan(open, &Prepared::new(Sql::new(update), true), None).await);
-            open.work.transaction.ledger.record(run.footprint(Ending::Completed { rows: None, imaged: false }));
+            open.work.transaction.ledger.record(run.completed(None, &[]));
         }
         Ok(Ok(()))
     }

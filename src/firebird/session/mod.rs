@@ -7,9 +7,12 @@
 //! replay, a retaining commit or rollback, and each statement in autocommit. `transaction` keeps that map.
 
 mod commit;
+mod cursor;
 mod daemons;
 mod exchange;
+mod images;
 mod objects;
+mod plan;
 mod program;
 mod retry;
 mod statement;
@@ -169,6 +172,7 @@ impl Session {
             (_, Body::Execute(_) | Body::Immediate(..), open) => self.execute(request, open).await?,
             (op::FREE, Body::Option(option), open) => self.free(request, *option, open).await?,
             (op::COMPILE, Body::Bytes(blr), _) => self.compile(request, blr).await?,
+            (_, Body::Blob(id), Some(open)) => self.open_blob(request, *id, open).await?,
             (op::CONNECT_REQUEST, ..) => self.forward_events(request).await?,
             (_, _, open) => self.relay(request, open).await?,
         };
@@ -178,19 +182,37 @@ impl Session {
     /// Passes on a request that reads no row and changes none.
     async fn relay(&mut self, request: &Request, mut open: Option<&mut Open>) -> Answer<Response> {
         let packet = attempt!(self.addressed(request, open.as_deref_mut()).await?);
-        let response = attempt!(self.ask_for_client(&packet).await?);
+        let mut response = attempt!(self.ask_for_client(&packet).await?);
         let names_itself = matches!(&request.body, Body::Bytes(items) if items.contains(&info::TRANSACTION_ID));
         match (request.op, open) {
-            (op::ALLOCATE, _) => self.objects.allocated(response.handle()),
-            // A blob's id, and a transaction's number, would not be the same after a replay.
-            (op::CREATE_BLOB | op::CREATE_BLOB2 | op::OPEN_BLOB | op::OPEN_BLOB2, Some(open)) => {
-                self.objects.blob_opened(response.handle(), open.backend.unwrap_or_default());
-                open.work.journal = None;
+            (op::INFO_SQL, _)
+                if let Some(records) = self.twin(request.object()).and_then(|twin| twin.records.clone()) =>
+            {
+                response.data =
+                    info::replaced(&response.data, info::RECORDS, &records).map_or(response.data, Into::into);
             }
+            (op::ALLOCATE, _) => self.objects.allocated(response.handle()),
+            // A transaction's number would not be the same after a replay.
             (op::INFO_TRANSACTION, Some(open)) if names_itself => open.work.journal = None,
             (op::CLOSE_BLOB | op::CANCEL_BLOB | op::RELEASE, _) => self.objects.release(request.object()),
             _ => {}
         }
+        Ok(Ok(response))
+    }
+
+    /// Opens a blob or creates one.
+    async fn open_blob(&mut self, request: &Request, id: [u8; 8], open: &mut Open) -> Answer<Response> {
+        let creates = matches!(request.op, op::CREATE_BLOB | op::CREATE_BLOB2);
+        let backend = match self.objects.lender(id, &open.retired).filter(|_| !creates) {
+            Some(lender) => lender,
+            None => attempt!(self.backend_of(open).await?),
+        };
+        let response = attempt!(self.ask_for_client(&request.encode_for(backend)).await?);
+        self.objects.blob_opened(response.handle(), backend);
+        if creates {
+            self.objects.reclaim(response.blob);
+        }
+        open.work.journal = None;
         Ok(Ok(response))
     }
 

@@ -1,11 +1,13 @@
 //! The statements, blobs and BLR programs that a client holds handles of.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::statement::{Prepared, Run};
+use super::images::Twin;
+use super::plan::Run;
+use super::statement::Prepared;
 use crate::firebird::wire::Handle;
-use crate::firebird::wire::format::Format;
+use crate::firebird::wire::format::{Field, Format, Row};
 use crate::firebird::wire::request::Declared;
 
 #[derive(Default)]
@@ -15,6 +17,8 @@ pub struct Objects {
     pub programs: HashMap<Handle, Program>,
     /// Open blobs, each with its backend transaction.
     blobs: HashMap<Handle, Handle>,
+    /// The blobs that statements have computed, by backend transaction. No other transaction can open them.
+    lent: HashMap<Handle, HashSet<[u8; 8]>>,
     /// A statement of our own, for replays.
     pub scratch: Option<Handle>,
 }
@@ -26,6 +30,7 @@ pub struct Statement {
     pub parameters: Option<Arc<Format>>,
     pub output: Option<Arc<Format>>,
     pub cursor: Option<Cursor>,
+    pub twin: Option<Twin>,
 }
 
 pub struct Cursor {
@@ -60,6 +65,37 @@ impl Objects {
         self.blobs.insert(blob, backend);
     }
 
+    /// Notes the computed blobs of a row on its way to the client. Their ids name no table.
+    pub fn lend(&mut self, row: &Row, backend: Handle) {
+        for id in blob_ids(row).filter(|id| id.starts_with(&[0; 4])) {
+            self.reclaim(id);
+            self.lent.entry(backend).or_default().insert(id);
+        }
+    }
+
+    /// Each transaction numbers such blobs anew, so an id means the latest that has had it.
+    pub fn reclaim(&mut self, id: [u8; 8]) {
+        self.lent.values_mut().for_each(|ids| drop(ids.remove(&id)));
+    }
+
+    pub fn lender(&self, id: [u8; 8], among: &[Handle]) -> Option<Handle> {
+        among.iter().copied().find(|backend| self.lent.get(backend).is_some_and(|ids| ids.contains(&id)))
+    }
+
+    /// The client has had its time to read the blobs of a retired transaction, unless it is still fetching there.
+    pub fn expire_loans(&mut self, backend: Handle) {
+        if !self.has_cursor_on(backend) {
+            self.lent.remove(&backend);
+        }
+    }
+
+    fn has_cursor_on(&self, backend: Handle) -> bool {
+        self.statements
+            .values()
+            .filter_map(|statement| statement.cursor.as_ref())
+            .any(|cursor| cursor.backend == backend)
+    }
+
     pub fn release(&mut self, handle: Handle) {
         self.programs.remove(&handle);
         self.blobs.remove(&handle);
@@ -76,10 +112,8 @@ impl Objects {
 
     /// Whether ending a backend transaction would close something that the client may still use.
     pub fn depend_on(&self, backend: Handle) -> bool {
-        self.statements
-            .values()
-            .filter_map(|statement| statement.cursor.as_ref())
-            .any(|cursor| cursor.backend == backend)
+        self.has_cursor_on(backend)
+            || self.lent.contains_key(&backend)
             || self.blobs.values().any(|own| *own == backend)
             || self.programs.values().any(|program| program.started.is_some_and(|(_, own)| own == backend))
     }
@@ -93,6 +127,7 @@ impl Objects {
             program.started.take_if(|(_, own)| *own == backend);
         }
         self.blobs.retain(|_, own| *own != backend);
+        self.lent.remove(&backend);
     }
 }
 
@@ -108,4 +143,9 @@ impl Declared for Objects {
     fn message(&self, program: Handle, number: u16) -> Option<Arc<Format>> {
         self.programs.get(&program)?.messages.get(&number).cloned()
     }
+}
+
+pub fn blob_ids(row: &Row) -> impl Iterator<Item = [u8; 8]> {
+    let values = if row.format.fields.contains(&Field::Blob) { row.values() } else { Vec::new() };
+    values.into_iter().filter(|(field, _)| *field == Field::Blob).filter_map(|(_, id)| id?.try_into().ok())
 }

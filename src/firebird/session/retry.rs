@@ -5,15 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::exchange::Behalf;
+use super::objects::blob_ids;
+use super::plan::Run;
 use super::statement::{Prepared, Ran};
 use super::transaction::{Open, Work};
-use super::{Flow, Session};
+use super::{Flow, Session, attempt};
 use crate::coordinator::Abort;
-use crate::firebird::wire::format::{Field, Format, Row};
+use crate::firebird::wire::format::{Format, Row};
 use crate::firebird::wire::reply::Reply;
 use crate::firebird::wire::request::{self, Call};
 use crate::firebird::wire::status::Status;
 use crate::firebird::wire::{Handle, op};
+use crate::footprint::{Footprint, Sight};
+use crate::sql::firebird::lexer::Lexer;
 use crate::telemetry::{AbortReason, RetryOutcome, Visibility};
 use crate::transaction::{Budget, Charge, Transcript};
 
@@ -27,15 +31,46 @@ pub struct Journal {
 pub struct Step {
     prepared: Arc<Prepared>,
     call: Call,
-    ran: Ran,
+    pub ran: Ran,
+    /// Set if the last columns of its row are an image, which the client has not seen.
+    pub imaged: Option<Run>,
     fetched: Vec<Row>,
     /// The format of the fetch in which the client saw that there are no more rows.
     end: Option<Arc<Format>>,
 }
 
 impl Step {
-    pub fn new(prepared: Arc<Prepared>, call: Call, ran: Ran) -> Self {
-        Self { prepared, call, ran, fetched: Vec::new(), end: None }
+    pub fn new(prepared: Arc<Prepared>, call: Call, ran: Ran, imaged: Option<Run>) -> Self {
+        Self { prepared, call, ran, imaged, fetched: Vec::new(), end: None }
+    }
+
+    /// The values of a run's row that are the client's, and those that are ours.
+    fn split<'r>(&self, ran: &'r Ran) -> [Vec<Option<&'r [u8]>>; 2] {
+        let ours =
+            self.imaged.as_ref().and_then(|run| run.plan.returning.as_ref()).map_or(0, |returning| returning.columns);
+        let mut values: Vec<_> = ran.row.iter().flat_map(Row::values).map(|(_, value)| value).collect();
+        let image = values.split_off(values.len().saturating_sub(ours));
+        [values, image]
+    }
+
+    pub fn image(&self) -> Vec<Option<&[u8]>> {
+        let [_, image] = self.split(&self.ran);
+        image
+    }
+
+    /// If a run differs only in the image of a row that it inserted, as when a generator gave the key: its footprint.
+    fn inserts_anew(&self, again: &Ran) -> Option<Footprint> {
+        let ([seen, _], [shown, image]) = (self.split(&self.ran), self.split(again));
+        let inserts = Lexer::new(&self.prepared.sql.text).next()?.is("insert");
+        let run = self.imaged.as_ref().filter(|_| inserts && seen == shown && again.status == self.ran.status)?;
+        let mut footprint = run.completed(again.changed, &image);
+        // It joins the ledger out of its place, where no savepoint can undo it.
+        footprint
+            .reads
+            .iter_mut()
+            .filter(|read| read.sight == Sight::Absence)
+            .for_each(|read| read.sight = Sight::Latest);
+        Some(footprint)
     }
 }
 
@@ -52,7 +87,7 @@ impl Journal {
 
 /// A blob's id says nothing of its contents, and a new blob belongs to the transaction that made it.
 fn has_blob(row: &Row) -> bool {
-    row.format.fields.contains(&Field::Blob) && row.values().iter().any(|value| matches!(value, (Field::Blob, Some(_))))
+    blob_ids(row).next().is_some()
 }
 
 impl Work {
@@ -60,7 +95,7 @@ impl Work {
     pub fn keep(&mut self, step: Step, writes_lazily: bool) -> usize {
         let rows = || step.call.parameters.iter().chain(&step.ran.row);
         let bytes = size_of::<Step>() + step.prepared.sql.text.len() + rows().map(|row| row.bytes.len()).sum::<usize>();
-        let spoils = writes_lazily || rows().any(has_blob) || step.ran.response.status.is_conflict();
+        let spoils = writes_lazily || rows().any(has_blob) || step.ran.status.is_conflict();
         self.journal.take_if(|journal| spoils || !journal.has_room_for(bytes));
         self.journal.as_mut().map_or(0, |journal| {
             journal.steps.push(step);
@@ -123,7 +158,7 @@ impl Session {
                     .await;
             }
             let Ok(backend) = self.backend_of(open).await? else { break RetryOutcome::Diverged };
-            match self.replay(&journal, backend, &unfinished).await? {
+            match self.replay(&journal, backend, &unfinished, &mut open.work).await? {
                 RetryOutcome::Conflicted if open.work.attempts < limit => telemetry.retry(RetryOutcome::Conflicted),
                 RetryOutcome::Conflicted => break RetryOutcome::Exhausted,
                 outcome => break outcome,
@@ -146,10 +181,11 @@ impl Session {
         journal: &Journal,
         backend: Handle,
         unfinished: &[(usize, Handle)],
+        work: &mut Work,
     ) -> Flow<RetryOutcome> {
         for (at, step) in journal.steps.iter().enumerate() {
             let own = unfinished.iter().find(|(step, _)| *step == at).map(|(_, handle)| *handle);
-            match self.redo(step, backend, own).await? {
+            match self.redo(step, backend, own, work).await? {
                 Ok(true) => {}
                 Err(status) if status.is_conflict() => return Ok(RetryOutcome::Conflicted),
                 Ok(false) | Err(_) => return Ok(RetryOutcome::Diverged),
@@ -159,9 +195,15 @@ impl Session {
     }
 
     /// Whether a step gives what it gave before. It runs on the client's `own` statement if that must go on from there.
-    async fn redo(&mut self, step: &Step, backend: Handle, own: Option<Handle>) -> Flow<Result<bool, Status>> {
-        let Step { prepared, call, ran, fetched, end } = step;
-        let counts = ran.changed.is_some();
+    async fn redo(
+        &mut self,
+        step: &Step,
+        backend: Handle,
+        own: Option<Handle>,
+        work: &mut Work,
+    ) -> Flow<Result<bool, Status>> {
+        let Step { prepared, call, ran, fetched, end, .. } = step;
+        let counts = ran.records.is_some();
         let handle = match own {
             Some(own) => {
                 self.ask(&request::free(own, request::CLOSE)).await?.ok();
@@ -175,14 +217,17 @@ impl Session {
                 };
                 self.objects.scratch = Some(scratch);
                 self.ask(&request::free(scratch, request::UNPREPARE)).await?.ok();
-                super::attempt!(self.ask_for_client(&request::prepare(backend, scratch, &prepared.sql, &[])).await?);
+                attempt!(self.ask_for_client(&request::prepare(backend, scratch, &prepared.sql, &[])).await?);
                 Some(scratch)
             }
             None => None,
         };
         let again = self.send_run(backend, &prepared.sql, call, handle, counts).await?;
         if again != *ran {
-            return Ok(again.response.ok().and(Ok(false)));
+            match step.inserts_anew(&again) {
+                Some(footprint) => work.record(footprint),
+                None => return Ok(if again.status.is_error() { Err(again.status) } else { Ok(false) }),
+            }
         }
         let Some((handle, format)) = handle.zip(fetched.first().map(|row| &row.format).or(end.as_ref())) else {
             return Ok(Ok(true));

@@ -30,7 +30,7 @@ pub struct Open {
     /// The backend transaction that statements go to. `None` until one is needed again.
     pub backend: Option<Handle>,
     /// Backend transactions that have ended, but were retained for their cursors and blobs.
-    retired: Vec<Handle>,
+    pub retired: Vec<Handle>,
     /// A statement of ours has the handle's number, so that the backend gives it to no other object of the client.
     reserved: bool,
     pub work: Work,
@@ -167,6 +167,7 @@ impl Session {
     /// Ends the backend transaction. With `keep`, the client's handle lives on.
     pub(super) async fn end_backend(&mut self, open: &mut Open, ending: Ending, keep: bool) -> Answer {
         if let Some(backend) = open.backend {
+            open.retired.iter().for_each(|retired| self.objects.expire_loans(*retired));
             // A retained transaction keeps its table locks, for which its successor would wait for ever.
             let retain = keep && (!open.protected || self.objects.depend_on(backend) && !open.tpb.reserves);
             attempt!(self.ask(&request::about(ending.op(retain), backend)).await?);

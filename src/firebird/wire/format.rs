@@ -151,6 +151,15 @@ impl Format {
         Arc::new(Self { blr: blr.into(), fields, packed: true })
     }
 
+    /// The format with more fields, each of which takes any value that fits an index as bytes of text.
+    pub fn extended(base: Option<&Self>, more: usize) -> Option<Arc<Self>> {
+        const KEY: [u8; 7] = [38, 1, 0, 0x00, 0x10, 7, 0];
+        let (count, own) = base
+            .map_or(Some((0, &[][..])), |base| Some((base.fields.len(), base.blr.get(6..)?.strip_suffix(&TRAILER)?)))?;
+        let header = [[VERSIONS[1], BEGIN], [MESSAGE, 0], u16::try_from(2 * (count + more)).ok()?.to_le_bytes()];
+        Self::of_row(&[&header.concat(), own, &KEY.repeat(more), &TRAILER].concat()).ok()?
+    }
+
     /// Reads one row, and hands over each value as it is on the wire.
     pub fn read<'a>(&self, reader: &mut Reader<'a>, mut each: impl FnMut(Field, Option<&'a [u8]>)) -> Decoded<()> {
         let nulls = if self.packed { reader.padded(self.fields.len().div_ceil(8))? } else { &[] };
@@ -182,12 +191,22 @@ impl Row {
         // A length counts four bytes for each character that it makes room for.
         let room =
             |value: &Option<&str>| Some((4 * value.map_or(0, |text| text.chars().count())).clamp(4, 32_764) as u16);
-        let mut nulls = vec![0; values.len().div_ceil(8)];
-        for (at, value) in values.iter().enumerate() {
+        let format = Format::of_texts(values.iter().map(room));
+        (!values.is_empty()).then(|| Self::of(format, values.iter().map(|value| value.map(str::as_bytes))))
+    }
+
+    /// Takes as many values as the format has fields.
+    pub fn of<'a>(format: Arc<Format>, values: impl Iterator<Item = Option<&'a [u8]>>) -> Self {
+        let (mut nulls, mut body) = (vec![0; format.fields.len().div_ceil(8)], Writer::default());
+        for (at, (field, value)) in format.fields.iter().zip(values).enumerate() {
             nulls[at / 8] |= u8::from(value.is_none()) << (at % 8);
+            body = match (field, value) {
+                (_, None) => body,
+                (Field::Varying { .. }, Some(bytes)) => body.string(bytes),
+                (_, Some(bytes)) => body.padded(bytes),
+            };
         }
-        let row = values.iter().flatten().fold(Writer::default().padded(&nulls), Writer::string);
-        (!values.is_empty()).then(|| Self { format: Format::of_texts(values.iter().map(room)), bytes: row.0.into() })
+        Self { format, bytes: Writer::default().padded(&nulls).padded(&body).0.into() }
     }
 
     pub fn values(&self) -> Vec<(Field, Option<&[u8]>)> {

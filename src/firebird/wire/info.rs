@@ -78,6 +78,15 @@ pub fn file_name(data: &[u8]) -> Option<String> {
     Some(String::from_utf8_lossy(rest.get(..usize::from(*length))?).into_owned())
 }
 
+/// An answer with another value for one of its items.
+pub fn replaced(data: &[u8], tag: u8, value: &[u8]) -> Option<Vec<u8>> {
+    let item = |(own, old): (u8, &[u8])| {
+        let value = if own == tag { value } else { old };
+        [&[own][..], &(value.len() as u16).to_le_bytes(), value].concat()
+    };
+    Some(answer(data)?.into_iter().flat_map(item).chain([END]).collect())
+}
+
 /// The rows inserted, updated and deleted, from [`RECORDS`].
 pub fn rows_changed(data: &[u8]) -> Option<u64> {
     let counts = answer(find(data, RECORDS)?)?;

@@ -96,6 +96,7 @@ pub enum Body {
     /// The parameters of a transaction, the items of an info request, or BLR.
     Bytes(Bytes),
     Option(u32),
+    Blob([u8; 8]),
     /// With the items of the description that it asks for.
     Prepare(Sql, Bytes),
     Execute(Call),
@@ -140,6 +141,7 @@ impl Request {
         Ok(match (field, &self.body) {
             (b'B', Body::Bytes(name)) => Body::Attach { name: name.clone(), parameters: reader.owned()? },
             (b'B', _) => Body::Bytes(reader.owned()?),
+            (b'Q', _) => Body::Blob(reader.padded(8)?.try_into().unwrap_or_default()),
             (b'O', _) => Body::Option(reader.short()?.into()),
             (b'F', _) => Body::Fetch(Format::of_row(reader.string()?)?),
             (b'P', _) => Sql::decode(reader).map(|(sql, items)| Body::Prepare(sql, items))?,
@@ -203,8 +205,8 @@ fn layout(op: u32) -> Decoded<&'static str> {
         op::INFO_DATABASE => "iisi",
         op::INFO_TRANSACTION => "tiBi",
         op::INFO_SQL | op::INFO_BLOB | op::INFO_REQUEST => "oiBi",
-        op::CREATE_BLOB | op::OPEN_BLOB => "tii",
-        op::CREATE_BLOB2 | op::OPEN_BLOB2 => "stii",
+        op::CREATE_BLOB | op::OPEN_BLOB => "tQ",
+        op::CREATE_BLOB2 | op::OPEN_BLOB2 => "stQ",
         op::GET_SEGMENT | op::PUT_SEGMENT | op::BATCH_SEGMENTS => "ois",
         op::SEEK_BLOB => "oii",
         op::CANCEL_BLOB | op::CLOSE_BLOB | op::RELEASE => "o",

@@ -24,6 +24,7 @@ pub mod code {
     /// The database is shut down for maintenance.
     pub const OFFLINE: u32 = 335_544_528;
     pub const SQL_ERROR: u32 = 335_544_569;
+    pub const SEVERAL_ROWS: u32 = 335_544_652;
     pub const CANCELLED: u32 = 335_544_794;
     pub const SHUTDOWN: u32 = 335_544_856;
     pub const WIRE_CRYPT: u32 = 335_545_064;

@@ -59,7 +59,10 @@ impl<'c> Planner<'c> {
         }
         let shares_name = joined.ranges.iter().filter(|range| range.name == target.range.name).count() > 1;
         if target.reported && !shares_name && !matches!(change.kind, ChangeKind::Merge { .. }) {
-            self.plan_images(&target, change.returning.is_none());
+            match self.is_firebird() {
+                true => self.plan_single_image(&target, change),
+                false => self.plan_images(&target, change.returning.is_none()),
+            }
         }
         Ok(heading)
     }

@@ -23,7 +23,7 @@ pub fn is_system_column(name: &str) -> bool {
 }
 
 impl Planner<'_> {
-    fn is_firebird(&self) -> bool {
+    pub(super) fn is_firebird(&self) -> bool {
         self.recipe.dialect == Dialect::Firebird
     }
 

@@ -5,16 +5,20 @@ use super::scope::Output;
 use super::target::Target;
 use crate::catalog::{Column, Comparison, Event, Fill, Relation, RelationKind};
 use crate::footprint::{ColumnId, ColumnSet};
-use crate::sql::analysis::Images;
 use crate::sql::analysis::postgres::{self, Wanted};
 use crate::sql::analysis::recipe::{Cell, Check, Filter, Side, WriteRecipe};
 use crate::sql::analysis::syntax::CopyFormat;
+use crate::sql::analysis::syntax::{Body, Change, ChangeKind};
+use crate::sql::analysis::{Images, Returning};
+use crate::sql::firebird::lexer::quote;
 
 /// Limits on what a statement's result may grow by. The keys of daemons are exempt from all of them.
 const MAX_COLUMNS: usize = 24;
 const MAX_OLD_VALUES: usize = 4;
 const MAX_KEY_CHARACTERS: usize = 256;
 const MAX_OTHER_CHARACTERS: usize = 32;
+/// On Firebird, where a row must fit 64 KB and each column may come twice.
+const MAX_SINGLE_COLUMNS: usize = 6;
 
 /// The columns of a table that matter most in an image.
 struct Priorities {
@@ -110,6 +114,53 @@ impl<'c> Planner<'c> {
             self.expect_cells(table, &priorities, cells.into_iter().map(Some).collect());
         } else if useful && writes.iter().any(blind) {
             self.fall_back(table, "nothing is known of the rows it inserts, and RETURNING cannot be added unnoticed");
+        }
+    }
+
+    /// Firebird 3 returns at most one row, so the clause is only for a statement that should write no more. It asks
+    /// for keys, as far as they are whole numbers or fit an index.
+    pub(super) fn plan_single_image(&mut self, target: &Target<'c>, change: &Change) {
+        let (Some(table), [write], true) = (target.table(), &target.writes[..], target.is_plain()) else { return };
+        let (write, priorities) = (&self.recipe.writes[*write], self.priorities(table));
+        let is_single = match &change.kind {
+            ChangeKind::Insert(insert) => {
+                insert.source.as_ref().is_none_or(|source| matches!(source.body, Body::Values(_)))
+            }
+            _ => pins_one_row(table, &write.before),
+        };
+        let useful =
+            if self.context.directives.images == Images::WhereUseful { priorities.indexed } else { ColumnSet::NONE };
+        let is_wanted = |column: &&Column| {
+            let fits = column.ty.comparison == Comparison::Integer
+                || column.ty.comparison.is_textual() && priorities.indexed.contains(column.id);
+            fits && (useful | priorities.daemon).contains(column.id) && column.name.is_ascii()
+        };
+        let (mut spelled, mut cells) = (Vec::new(), Vec::new());
+        for column in table.columns.iter().filter(is_wanted).take(MAX_SINGLE_COLUMNS) {
+            let is_open = |filter: &Filter| !filter.always_tests(column.id, Check::pins);
+            let (old, new) = match write.event {
+                Event::Insert => (false, is_open(&write.after)),
+                Event::Update if write.columns.contains(column.id) => (is_open(&write.before), is_open(&write.after)),
+                _ => (false, is_open(&write.before)),
+            };
+            for (side, record) in
+                old.then_some((Side::Before, "OLD.")).into_iter().chain(new.then_some((Side::After, "")))
+            {
+                spelled.push(format!("{record}{}", quote(&column.name)));
+                cells.push(Some(Cell { column: column.id, ty: column.ty.clone(), side, cut_at: None }));
+            }
+        }
+        // Dialect 1 would take the quoted names for strings.
+        if is_single
+            && !cells.is_empty()
+            && table.kind == RelationKind::Table
+            && !table.temporary
+            && self.frame.lexing.standard_strings
+        {
+            let sole = change.returning.is_none();
+            let suffix = format!("{} {}", if sole { " RETURNING" } else { "," }, spelled.join(", "));
+            self.returning = Some(Returning { suffix, columns: cells.len(), sole });
+            self.expect_cells(table, &priorities, cells);
         }
     }
 

@@ -1,0 +1,88 @@
+//! Learns which row a statement wrote, such as the key that a trigger gave it.
+//!
+//! A client holds the description of its own statement, which a RETURNING clause would change. So we prepare a twin
+//! that has one, and run that in its place. If the server will not have it, for want of a privilege say, or because
+//! more than one row is written, the client's own statement runs after all.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::statement::Prepared;
+use super::{Flow, Session};
+use crate::firebird::wire::format::Format;
+use crate::firebird::wire::request::{self, Call, Sql};
+use crate::firebird::wire::{Handle, op};
+use crate::sql::analysis::Plan;
+use crate::sql::firebird::lexer::Lexer;
+
+pub struct Twin {
+    plan: Arc<Plan>,
+    handle: Handle,
+    /// `None` if it is of no use.
+    prepared: Option<Arc<Prepared>>,
+    /// Its counts of changed rows, while its run is the statement's last.
+    pub records: Option<Bytes>,
+}
+
+/// What to run in place of a client's statement.
+pub struct StandIn {
+    pub handle: Handle,
+    pub prepared: Arc<Prepared>,
+    pub call: Call,
+}
+
+impl Session {
+    pub(super) async fn stand_in(
+        &mut self,
+        statement: Handle,
+        backend: Handle,
+        plan: &Arc<Plan>,
+        call: &Call,
+    ) -> Flow<Option<StandIn>> {
+        let Some(returning) = plan.returning.as_ref().filter(|returning| returning.sole != call.returns) else {
+            return Ok(None);
+        };
+        let own_columns = call.output.as_deref().filter(|_| call.returns);
+        let Some(output) =
+            Format::extended(own_columns, returning.columns).filter(|_| own_columns.is_some() == call.returns)
+        else {
+            return Ok(None);
+        };
+        let Some(own) = self.objects.statements.get(&statement) else { return Ok(None) };
+        if !own.twin.as_ref().is_some_and(|twin| Arc::ptr_eq(&twin.plan, plan)) {
+            let Some(Sql { text, dialect }) = own.prepared.as_ref().map(|prepared| prepared.sql.clone()) else {
+                return Ok(None);
+            };
+            let end = Lexer::new(&text).filter(|token| !token.is(";")).last().map_or(0, |token| token.end());
+            let sql = Sql { text: [&text[..end], returning.suffix.as_bytes()].concat().into(), dialect };
+            self.drop_twin(statement).await?;
+            let Ok(allocated) = self.ask(&request::about(op::ALLOCATE, 0)).await? else { return Ok(None) };
+            let (plan, handle) = (plan.clone(), allocated.handle());
+            let accepted = self.ask(&request::prepare(backend, handle, &sql, &[])).await?.is_ok();
+            let prepared = accepted.then(|| Arc::new(Prepared::new(sql, self.utf8)));
+            self.objects.statements.entry(statement).or_default().twin =
+                Some(Twin { plan, handle, prepared, records: None });
+        }
+        let call = Call { returns: true, output: Some(output), ..call.clone() };
+        Ok(self
+            .twin(statement)
+            .and_then(|twin| Some(StandIn { handle: twin.handle, prepared: twin.prepared.clone()?, call })))
+    }
+
+    pub(super) fn twin(&mut self, statement: Handle) -> Option<&mut Twin> {
+        self.objects.statements.get_mut(&statement)?.twin.as_mut()
+    }
+
+    pub(super) fn disown_twin(&mut self, statement: Handle) {
+        self.twin(statement).into_iter().for_each(|twin| twin.prepared = None);
+    }
+
+    /// A prepared statement keeps its tables from being dropped, so a twin must not outlast the client's.
+    pub(super) async fn drop_twin(&mut self, statement: Handle) -> Flow {
+        if let Some(twin) = self.objects.statements.get_mut(&statement).and_then(|own| own.twin.take()) {
+            self.insist(&request::free(twin.handle, request::DROP)).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! What a statement means before it is sent.
+
+use std::sync::Arc;
+
+use super::Session;
+use super::statement::Prepared;
+use super::transaction::Open;
+use crate::coordinator::Version;
+use crate::firebird::arguments;
+use crate::firebird::wire::format::Row;
+use crate::firebird::wire::status::Status;
+use crate::footprint::Footprint;
+use crate::sql::analysis::{Arguments, Ending, Execution, Plan, Source, Typed};
+use crate::transaction::Planned;
+
+/// One run of a statement.
+#[derive(Clone)]
+pub struct Run {
+    pub plan: Arc<Plan>,
+    /// The plan that it had when it was prepared, if that differs. Either may be what the backend does.
+    pub older: Option<Arc<Plan>>,
+    source: Arc<Source>,
+    arguments: Vec<Typed>,
+}
+
+impl Run {
+    fn plans(&self) -> impl Iterator<Item = &Arc<Plan>> {
+        std::iter::once(&self.plan).chain(&self.older)
+    }
+
+    /// `image` holds the columns that the plan asked for, if they were returned.
+    pub fn completed(&self, rows: Option<u64>, image: &[Option<&[u8]>]) -> Footprint {
+        self.footprint(Ending::Completed { rows, imaged: rows == Some(1) && !image.is_empty() }, image)
+    }
+
+    pub fn failed(&self) -> Footprint {
+        self.footprint(Ending::Failed, &[])
+    }
+
+    fn footprint(&self, ending: Ending, image: &[Option<&[u8]>]) -> Footprint {
+        let mut footprint = Footprint::default();
+        for plan in self.plans() {
+            // Returned text is in its column's character set.
+            let mut execution = Execution::new(plan.clone(), &self.source, Arguments::Typed(&self.arguments), false);
+            execution.row(image);
+            execution.finish(ending, &mut footprint);
+        }
+        footprint
+    }
+
+    pub fn writes(&self) -> bool {
+        self.plans().any(|plan| plan.effects.writes)
+    }
+
+    pub fn is_understood(&self) -> bool {
+        self.plans().flat_map(|plan| &plan.fallbacks).all(|fallback| fallback.table.is_some())
+    }
+}
+
+impl Session {
+    /// A version that includes every change whose commit has been answered.
+    pub(super) async fn current_version(&self) -> Option<Arc<Version>> {
+        let (schema, latest) = (&self.database.schema, self.database.schema.latest());
+        if schema.is_current(&latest) { Some(latest) } else { Box::pin(schema.current()).await }
+    }
+
+    /// Plans a run, and notes what it may do.
+    pub(super) async fn plan(
+        &mut self,
+        open: &mut Open,
+        prepared: &Prepared,
+        parameters: Option<&Row>,
+    ) -> Result<Run, Status> {
+        let (work, source, schema) = (&mut open.work, prepared.source.clone(), &self.database.schema);
+        // The proxy's own connection cannot see a transaction's uncommitted DDL.
+        let mut known = self.current_version().await.filter(|_| !work.transaction.effects.changes_schema);
+        let plan_on = |known: &Option<Arc<Version>>| match known {
+            Some(version) => version.analyzer(None).plan(&source),
+            None => schema.latest().blind.plan(&source),
+        };
+        let (mut plan, mut new) = plan_on(&known);
+        if plan.effects.unknown_name && known.is_some() {
+            known = Box::pin(schema.checked()).await;
+            let again = plan_on(&known);
+            (plan, new) = (again.0, new || again.1);
+        }
+        if new {
+            self.database.log_fallbacks(&plan);
+        }
+        self.database.count_fallbacks(&plan);
+        work.version.get_or_insert_with(|| known.clone().unwrap_or_else(|| schema.latest()));
+        let outlived =
+            |born: &&Arc<Version>| known.as_ref().is_some_and(|version| version.generation != born.generation);
+        let older = prepared.born.as_ref().filter(outlived).map(|born| born.analyzer(None).plan(&source).0);
+        // A name that was unknown then has been created since, and the statement was prepared after that.
+        let older = older.filter(|older| *older != plan && !older.effects.unknown_name);
+        let arguments = parameters.map(|row| arguments::typed(row, &prepared.expected, self.utf8)).unwrap_or_default();
+        let run = Run { plan: plan.clone(), older, source: source.clone(), arguments };
+        let may_commit = known.is_none() && schema.latest().analyzer(None).plan(&source).0.effects.commits;
+        if open.protected && (may_commit || run.plans().any(|plan| plan.effects.commits)) {
+            return Err(Status::unsupported(
+                "the statement may run an autonomous transaction, whose commit the proxy cannot hold; \
+                commit from the client, or vouch for the routine under `functions` in the rule file",
+            ));
+        }
+        run.plans().for_each(|plan| work.transaction.expect(plan.effects));
+        if known.is_some() {
+            work.transaction.rely_on(&Planned { plan, source, environment: None });
+        }
+        Ok(run)
+    }
+}
