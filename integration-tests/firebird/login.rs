@@ -4,10 +4,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use unskew::firebird::wire::status::code;
 use unskew::firebird::wire::{Writer, op, request};
+use unskew::sandbox::firebird::Server;
 
 use super::daemons::rule_file;
 use super::support::*;
-use crate::support::{Forwarder, Proxy, eventually, patiently};
+use crate::support::{Direction, Forwarder, Proxy, blocking, eventually, patiently, tools};
 
 #[tokio::test]
 async fn users_log_in_as_themselves_or_get_the_servers_own_error() {
@@ -48,8 +49,8 @@ async fn both_legs_are_encrypted_and_survive_any_fragmentation() {
     let front = Forwarder::start(&proxy).await;
     for leg in [&back, &front] {
         leg.fragment();
-        leg.cut_on(crate::support::Direction::ToServer, "FROM doctor");
-        leg.cut_on(crate::support::Direction::ToClient, "Alice");
+        leg.cut_on(Direction::ToServer, "FROM doctor");
+        leg.cut_on(Direction::ToClient, "Alice");
     }
     assert_eq!(run(&front, "SELECT name FROM doctor ORDER BY 1").await, "Alice, Bob");
 }
@@ -85,4 +86,22 @@ async fn limits_and_bad_input_end_only_their_own_connection() {
     }
     bystander.commit().await.unwrap();
     assert_eq!(run(&db, ON_CALL).await, "1");
+}
+
+#[tokio::test]
+async fn servers_with_other_settings_are_reached_too() {
+    for settings in ["AuthServer = Srp256\nWireCrypt = Enabled", "WireCrypt = Disabled"] {
+        let server = blocking(move || Server::start(settings)).await.unwrap();
+        let db = database_on(&server, DOCTORS).await;
+        let proxy = Proxy::start(&db, &[]).await;
+        assert_eq!(run(&proxy, ON_CALL).await, "2");
+        let script = "import sys, firebirdsql, firebirdsql.services as services
+login = dict(host='127.0.0.1', port=int(sys.argv[1]), user='sysdba', password=sys.argv[2], wire_crypt=False)
+cursor = firebirdsql.connect(database=sys.argv[3], **login).cursor()
+cursor.execute('SELECT count(*) FROM doctor')
+print(cursor.fetchone()[0], services.connect(**login).getServiceManagerVersion())";
+        let mut python = tools::python();
+        python.args(["-c", script, &proxy.port.to_string(), &db.password, &db.database]);
+        assert_eq!(tools::succeeds(&mut python).await.trim(), "2 2", "{settings}");
+    }
 }

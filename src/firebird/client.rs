@@ -56,7 +56,7 @@ impl Client {
     }
 
     pub(super) async fn attach(url: &BackendUrl, login: Login<'_>, op: u32, parameters: &[u8]) -> Result<Self, Error> {
-        let mut client = Self { link: connect::log_in(url, login).await?, kept: HashMap::new() };
+        let connection = connect::log_in(url, login).await?;
         let usual = [
             info::item(dpb::UTF8_NAMES, []),
             info::item(dpb::USER, login.user),
@@ -65,7 +65,9 @@ impl Client {
             info::item(dpb::PROCESS, "unskew"),
         ];
         let parameters = [&[dpb::VERSION], &usual.concat()[..], parameters].concat();
-        client.request(&request::about(op, 0).string(&url.database).string(parameters)).await?;
+        let packet = connection.attachment(op, url.database.as_bytes(), &parameters);
+        let mut client = Self { link: connection.link, kept: HashMap::new() };
+        client.request(&packet).await?;
         Ok(client)
     }
 

@@ -8,7 +8,7 @@ use super::link::Link;
 use super::srp::{Plugin, Prover, account};
 use super::wire::handshake::{self, Connect, Step};
 use super::wire::status::{Status, code};
-use super::wire::{Writer, op};
+use super::wire::{Writer, op, request};
 use crate::config::{BackendUrl, Host};
 
 #[derive(Debug, thiserror::Error)]
@@ -65,26 +65,43 @@ async fn exchange(link: &mut Link, packet: &[u8]) -> Result<Step, Error> {
     }
 }
 
-fn greeting(login: Login, prover: &Prover) -> Connect {
+fn greeting(login: Login, prover: &Prover, plugins: &[Plugin]) -> Connect {
+    let names: Vec<_> = plugins.iter().map(|plugin| plugin.name()).collect();
     Connect {
         login: login.user.into(),
-        plugin: Plugin::Srp256.name(),
-        plugins: Plugin::ALL.map(Plugin::name).join(","),
+        plugin: names.first().cloned().unwrap_or_default(),
+        plugins: names.join(","),
         data: prover.public_key(),
         host: login.host.into(),
         os_user: login.os_user.into(),
-        shuns_encryption: false,
-        protocol: None,
+        ..Connect::default()
+    }
+}
+
+/// A connection on which a user has logged in, or will with the first request.
+pub struct Connection {
+    pub link: Link,
+    /// A server that does not encrypt wants the proof among the parameters of the attachment.
+    proof: Option<(Plugin, Vec<u8>)>,
+}
+
+impl Connection {
+    /// The packet that attaches to a database or to the services manager, or creates a database.
+    pub fn attachment(&self, op: u32, name: &[u8], parameters: &[u8]) -> Writer {
+        let with_proof =
+            |(plugin, proof): &(Plugin, Vec<u8>)| handshake::with_proof(op, parameters, &plugin.name(), proof);
+        request::about(op, 0).string(name).string(self.proof.as_ref().map_or_else(|| parameters.to_vec(), with_proof))
     }
 }
 
 /// Logs in, and encrypts the connection if the server can.
-pub async fn log_in(url: &BackendUrl, login: Login<'_>) -> Result<Link, Error> {
+pub async fn log_in(url: &BackendUrl, login: Login<'_>) -> Result<Connection, Error> {
     let (mut link, prover) = (open(url).await?, Prover::generate());
-    let mut step = exchange(&mut link, &greeting(login, &prover).encode()).await?;
-    let (mut key, mut plugin) = (None, Plugin::Srp256);
+    let (mut key, mut plugin) = (None, Plugin::PREFERRED[0]);
+    let mut step = exchange(&mut link, &greeting(login, &prover, &Plugin::PREFERRED).encode()).await?;
     // The server may try each of its plugins, with two rounds for each.
-    for _ in 0..=2 * Plugin::ALL.len() {
+    for _ in 0..=2 * Plugin::PREFERRED.len() {
+        let goes_on = !matches!(step, Step::Accept { conditional: false, .. });
         let (challenge, name) = match step {
             Step::Accept { data, plugin, .. } | Step::Continue { data, plugin } => (data, plugin),
             Step::Response(response) => {
@@ -93,28 +110,36 @@ pub async fn log_in(url: &BackendUrl, login: Login<'_>) -> Result<Link, Error> {
                     link.encrypt(Vec::as_slice(&key))?;
                     exchange(&mut link, &[]).await?;
                 }
-                return Ok(link);
+                return Ok(Connection { link, proof: None });
             }
             Step::Crypt { .. } | Step::Reject => break,
         };
         if !name.is_empty() {
             plugin = Plugin::named(&name).ok_or_else(|| Status::of(code::LOGIN))?;
         }
-        let data = match prover.answer(plugin, &account(login.user), login.password, &challenge) {
-            Some((session_key, proof)) => {
-                key = Some(session_key);
-                proof
+        let packet = match (prover.answer(plugin, &account(login.user), login.password, &challenge), goes_on) {
+            (Some((_, proof)), false) => return Ok(Connection { link, proof: Some((plugin, proof)) }),
+            // It has named another plugin than we opened with, and takes no second step before the attachment.
+            (None, false) => {
+                std::mem::replace(&mut link, open(url).await?).hang_up(&Writer::new(op::DISCONNECT));
+                greeting(login, &prover, &[plugin]).encode()
             }
-            None => prover.public_key(),
+            (answer, true) => {
+                let (session_key, proof) = answer.unzip();
+                key = session_key;
+                Step::Continue { data: proof.unwrap_or_else(|| prover.public_key()).into(), plugin: plugin.name() }
+                    .encode()
+            }
         };
-        step = exchange(&mut link, &Step::Continue { data: data.into(), plugin: plugin.name() }.encode()).await?;
+        step = exchange(&mut link, &packet).await?;
     }
     Err(Error::unexpected("the server's login does not end"))
 }
 
 /// Fails as the server would for a client that does not encrypt.
 pub async fn allows_plain_text(url: &BackendUrl) -> Result<(), Error> {
-    let connect = Connect { shuns_encryption: true, ..greeting(Login::of(url), &Prover::generate()) };
+    let connect =
+        Connect { shuns_encryption: true, ..greeting(Login::of(url), &Prover::generate(), &Plugin::PREFERRED) };
     let mut link = open(url).await?;
     exchange(&mut link, &connect.encode()).await?;
     Ok(link.send(&Writer::new(op::DISCONNECT)).await?)

@@ -120,7 +120,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     }
     let arrival = proxy.registry.backend.arrive(&connect.host);
     let login = Login { user: &user, password: password.expose(), host: &arrival.host, os_user: &connect.os_user };
-    let mut backend = connect::log_in(url, login).await?;
+    let connection = connect::log_in(url, login).await?;
     client.send(&Response { data: handshake::keys(), ..Response::default() }.encode()).await?;
     while client.input.len() < 4 {
         client.fill().await?;
@@ -142,7 +142,8 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     let Body::Attach { name, parameters } = &request.body else {
         return Err(io::Error::other("the client left without attaching").into());
     };
-    let (fence, packet) = (&proxy.registry.backend, request.encode());
+    let packet = connection.attachment(request.op, name, parameters);
+    let (fence, mut backend) = (&proxy.registry.backend, connection.link);
     let attached = match request.op {
         // It may replace a database that we are attached to.
         op::CREATE => {
@@ -171,7 +172,7 @@ async fn authenticate(
     };
     let opening = Plugin::named(&connect.plugin).filter(|_| !connect.data.is_empty());
     let offered = |plugin: &Plugin| connect.plugins.split([' ', ',', ';', '\t']).any(|name| name == plugin.name());
-    let plugin = opening.or(Plugin::ALL.into_iter().find(offered)).ok_or_else(|| {
+    let plugin = opening.or(Plugin::PREFERRED.into_iter().find(offered)).ok_or_else(|| {
         Rejection::Told(
             Some(ConnectionRefusal::LoginFailed),
             Status::explained(&[code::LOGIN], "the client must offer an Srp plugin"),

@@ -37,15 +37,15 @@ pub enum Plugin {
 }
 
 impl Plugin {
-    /// Strongest first.
-    pub const ALL: [Self; 5] = [Self::Srp512, Self::Srp384, Self::Srp256, Self::Srp224, Self::Srp];
+    /// All of them, starting with the one that servers from version 4 on take by default.
+    pub const PREFERRED: [Self; 5] = [Self::Srp256, Self::Srp512, Self::Srp384, Self::Srp224, Self::Srp];
 
     pub fn name(self) -> String {
         format!("{self:?}")
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|plugin| plugin.name() == name)
+        Self::PREFERRED.into_iter().find(|plugin| plugin.name() == name)
     }
 
     fn hash(self, parts: &[&[u8]]) -> Vec<u8> {
@@ -203,7 +203,7 @@ mod tests {
 
     #[test]
     fn only_the_right_password_gives_the_key() {
-        for plugin in Plugin::ALL {
+        for plugin in Plugin::PREFERRED {
             assert!(log_in(plugin, "right") && !log_in(plugin, "wrong"), "{plugin:?}");
         }
     }

@@ -88,7 +88,12 @@ impl Server {
 
     /// The superuser's URL of a database, password and all.
     pub fn url(&self, name: &str) -> String {
-        format!("firebird://{SUPERUSER}:{PASSWORD}@127.0.0.1:{}/{}", self.port, self.path(name).display())
+        self.url_via(self.port, name)
+    }
+
+    /// The same, through whatever listens on another port.
+    pub fn url_via(&self, port: u16, name: &str) -> String {
+        format!("firebird://{SUPERUSER}:{PASSWORD}@127.0.0.1:{port}/{}", self.path(name).display())
     }
 
     pub async fn create_database(&self, name: &str) -> anyhow::Result<BackendUrl> {

@@ -30,7 +30,7 @@ impl From<Status> for Veto {
 
 impl From<Abort> for Veto {
     fn from(abort: Abort) -> Self {
-        let status = Status::conflict(format!("could not serialize access. {}", abort.detail));
+        let status = Status::conflict(format!("could not serialize access\n{}", abort.detail));
         Self { status, abort: Some(Box::new(abort)) }
     }
 }

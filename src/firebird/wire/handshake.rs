@@ -174,3 +174,19 @@ pub fn offers_cipher(keys: &[u8]) -> bool {
     info::items(keys, 1)
         .any(|(tag, names)| tag == 1 && names.split(|byte| b" ,;".contains(byte)).any(|name| name == CIPHER.as_bytes()))
 }
+
+/// The parameters of an attachment, with this proof in place of any other.
+pub fn with_proof(op: u32, parameters: &[u8], plugin: &str, proof: &[u8]) -> Vec<u8> {
+    let (tags, header, width): (_, &[u8], _) = match (op, parameters) {
+        (op::SERVICE_ATTACH, [3, ..]) => ([111, 116, 117], &[3], 4),
+        (op::SERVICE_ATTACH, [1, ..]) => ([111, 116, 117], &[1], 1),
+        (op::SERVICE_ATTACH, _) => ([111, 116, 117], &[2, 2], 1),
+        (_, [2, ..]) => ([84, 86, 85], &[2], 4),
+        _ => ([84, 86, 85], &[1], 1),
+    };
+    let kept =
+        info::items(parameters.get(header.len()..).unwrap_or_default(), width).filter(|(tag, _)| !tags.contains(tag));
+    let item = |(tag, value): (u8, &[u8])| [&[tag], &(value.len() as u32).to_le_bytes()[..width], value].concat();
+    let ours = tags.into_iter().zip([proof, plugin.as_bytes(), plugin.as_bytes()]);
+    header.iter().copied().chain(kept.chain(ours).flat_map(item)).collect()
+}

@@ -45,8 +45,10 @@ pub struct Status(Vec<Item>);
 
 impl Status {
     const MAX_ITEMS: usize = 4096;
-    /// Clients format each line of a message in a buffer of 1,024 bytes, or of 512.
-    const LINE_BYTES: usize = 480;
+    /// Clients format each line of a message in a buffer of 1,024 bytes.
+    const LINE_BYTES: usize = 960;
+    /// Their status vectors have 20 places, of which a line takes four.
+    const MAX_LINES: usize = 3;
 
     pub fn of(code: u32) -> Self {
         Self(vec![Item::Number(ERROR, code)])
@@ -62,7 +64,7 @@ impl Status {
         let mut items = self.0;
         // The connection's character set may hold nothing but ASCII.
         let text: String = format!("unskew: {why}").chars().map(|c| if c.is_ascii() { c } else { '?' }).collect();
-        for line in text.as_bytes().chunks(Self::LINE_BYTES).take(6) {
+        for line in text.as_bytes().chunks(Self::LINE_BYTES).take(Self::MAX_LINES) {
             items.extend([Item::Number(ERROR, code::FREE_TEXT), Item::Text(TEXT, Bytes::copy_from_slice(line))]);
         }
         Self(items)
