@@ -52,7 +52,12 @@ async fn assert_guarded(target: &Endpoint) {
     assert!(!collides(target, "UPDATE accounts SET note = 1 WHERE id = 1", 2).await);
     assert!(collides(target, "INSERT INTO accounts VALUES (5, 'é1', -1, 0)", 2).await);
     assert!(collides(target, "DELETE FROM accounts WHERE id = 5", 2).await);
-    run(target, "UPDATE people SET spouse = 'x' WHERE name = 'é1'; INSERT INTO people VALUES ('x', 'é1'); INSERT INTO accounts VALUES (6, 'x', 0, 0)").await;
+    run(
+        target,
+        "UPDATE people SET spouse = 'x' WHERE name = 'é1'; INSERT INTO people VALUES ('x', 'é1');
+        INSERT INTO accounts VALUES (6, 'x', 0, 0)",
+    )
+    .await;
     assert!(!collides(target, "DELETE FROM accounts WHERE id = 6", 4).await);
     assert!(collides(target, "DELETE FROM people WHERE name = 'é3'", 4).await);
 }

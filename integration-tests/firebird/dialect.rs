@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use unskew::catalog::Catalog;
 use unskew::firebird::catalog;
 use unskew::footprint::Footprint;
 use unskew::sql::analysis::{Analyzer, Arguments, Ending, Execution, Source};
 
 use super::support::*;
-use crate::support::Cases;
+use crate::support::{Cases, scaled, seed};
 
 const SCHEMA: &str = "CREATE SEQUENCE s^ CREATE EXCEPTION oops 'oops'^
     CREATE TABLE t (id integer NOT NULL PRIMARY KEY, a integer, name varchar(10), born date, first integer)^
@@ -36,20 +40,23 @@ read T (ID, A) where ID = -2
 SELECT first FROM t WHERE id ^= 1 AND id !< 0 AND id ~> 2 ROWS 1 TO 2 FOR UPDATE OF a WITH LOCK
 read T (ID, FIRST) where (0 <= ID < 1 or 1 < ID <= 2)
 
-SELECT count(*) FROM t WHERE name IN ('a  ', 'b') AND born >= DATE '2020-01-02'
+SELECT left(name, 1) FROM t WHERE name IN ('a  ', 'b') AND born >= DATE '2020-01-02'
 read T (NAME, BORN) where NAME in ('a', 'b') and BORN >= '2020-01-02'
 
-SELECT 1 FROM t WHERE name STARTING WITH 'ab'
+SELECT NEXT VALUE FOR s FROM t WHERE name STARTING WITH 'ab'
 read T (NAME) where NAME starts with 'ab'
 
-SELECT extract(week FROM born), dateadd(a day TO born), datediff(month, born, current_date), NEXT VALUE FOR s FROM t WHERE id = 1
+SELECT extract(week FROM born), dateadd(a day TO born), datediff(month, born, current_date) FROM t WHERE id = 1
 read T (ID, A, BORN) where ID = 1
 
-SELECT substring(name FROM a FOR 2), trim(leading 'x' FROM name), position('a' IN name), left(name, 1) FROM t WHERE id = 1
+SELECT substring(name FROM a FOR 2), trim(leading 'x' FROM name), position('a' IN name) FROM t WHERE id = 1
 read T (ID, A, NAME) where ID = 1
 
-SELECT rank() OVER (PARTITION BY a ORDER BY born), CASE WHEN a IS DISTINCT FROM 1 THEN CAST(a AS varchar(9)) END FROM t WHERE id = 1
+SELECT rank() OVER (PARTITION BY a ORDER BY born) FROM t WHERE id = 1
 read T (ID, A, BORN) where ID = 1
+
+SELECT CASE WHEN a IS DISTINCT FROM 1 THEN CAST(a AS varchar(9)) END FROM t WHERE id = 1
+read T (ID, A) where ID = 1
 
 WITH c (k) AS (SELECT id FROM t) SELECT b FROM c LEFT OUTER JOIN v ON v.t = c.k WHERE k = 3
 read T (ID) where ID = 3
@@ -83,11 +90,18 @@ read U
 update U, visibly to running transactions
 ";
 
+fn describe(catalog: &Arc<Catalog>, source: &Source) -> String {
+    let (plan, mut footprint) =
+        (Analyzer::new(Some(catalog.clone()), None, Arc::default()).plan(source).0, Footprint::default());
+    Execution::new(plan, source, Arguments::Unknown, true)
+        .finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
+    catalog.describe(&footprint).join("\n")
+}
+
 #[tokio::test]
 async fn statements_have_exact_footprints() {
     let mut client = attach(&database(SCHEMA).await).await;
     let catalog = Arc::new(catalog::load(&mut client).await.unwrap());
-    let analyzer = Analyzer::new(Some(catalog.clone()), None, Arc::default());
     let mut cases = Cases::default();
     for case in CASES.trim().split("\n\n") {
         let (sql, expected) = case.split_once('\n').unwrap_or((case, ""));
@@ -95,11 +109,7 @@ async fn statements_have_exact_footprints() {
             let transaction = client.begin("").await.unwrap();
             client.query(transaction, sql, &[]).await.expect("the server takes it");
             client.roll_back(transaction).await.unwrap();
-            let (source, mut footprint) = (Source::firebird(sql.as_bytes(), true, true), Footprint::default());
-            let plan = analyzer.plan(&source).0;
-            let execution = Execution::new(plan.clone(), &source, Arguments::Unknown, true);
-            execution.finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
-            assert_eq!(catalog.describe(&footprint).join("\n"), expected, "{:?}", plan.fallbacks);
+            assert_eq!(describe(&catalog, &Source::firebird(sql.as_bytes(), true, true)), expected);
         };
         cases.run(sql, check).await;
     }
@@ -128,4 +138,36 @@ async fn every_change_of_the_schema_changes_the_fingerprint() {
             "{sql}"
         );
     }
+}
+
+#[tokio::test]
+async fn odd_and_damaged_statements_widen_and_never_panic() {
+    let catalog = Arc::new(catalog::load(&mut attach(&database(SCHEMA).await).await).await.unwrap());
+    let check = move || {
+        let describe = |sql: &str, modern| describe(&catalog, &Source::firebird(sql.as_bytes(), modern, true));
+        assert_eq!(
+            describe("SELECT 1 FROM t WHERE name = \"NAME\" AND id = 7 / 2 * 2", false),
+            "read T (ID, NAME) where NAME is not null"
+        );
+        for (open, close) in [("(", ")"), ("NOT ", ""), ("- ", ""), ("(SELECT ", " FROM t)"), ("abs(", ")")] {
+            let deep = format!("SELECT {}a{} FROM t", open.repeat(5000), close.repeat(5000));
+            assert!(describe(&deep, true).starts_with("read everything"), "{open}");
+        }
+        assert_eq!(describe(&format!("SELECT a{} FROM t", " + a * 2".repeat(9000)), true), "read T (A)");
+
+        let random = &mut StdRng::seed_from_u64(seed());
+        let bodies = statements(SCHEMA)
+            .into_iter()
+            .filter_map(|sql| Some(format!("EXECUTE BLOCK AS {}", sql.split_once(" AS ")?.1)));
+        let samples: Vec<_> =
+            CASES.split("\n\n").filter_map(|case| case.trim().lines().next().map(String::from)).chain(bodies).collect();
+        let words: Vec<_> = samples.iter().flat_map(|sql| sql.split_inclusive([' ', '(', ')', '\''])).collect();
+        for _ in 0..scaled(3000) {
+            let mut sql: Vec<_> = samples.choose(random).unwrap().split_inclusive([' ', '(', ')']).collect();
+            let at = random.random_range(0..sql.len());
+            sql.splice(at..sql.len().min(at + random.random_range(0..3)), words.choose(random).copied());
+            describe(&sql.concat(), random.random());
+        }
+    };
+    std::thread::Builder::new().stack_size(8 << 20).spawn(check).unwrap().join().unwrap();
 }

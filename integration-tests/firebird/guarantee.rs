@@ -16,10 +16,12 @@ const COMMITS: u64 = 200;
 
 const METERS: Tables = Tables {
     create: "CREATE TABLE meter (id integer NOT NULL PRIMARY KEY, zone integer, reading integer,
-            twice COMPUTED BY (2 * reading), peak COMPUTED BY ((SELECT max(m.reading) FROM meter m WHERE m.zone = meter.zone)))^
+            twice COMPUTED BY (2 * reading),
+            peak COMPUTED BY ((SELECT max(m.reading) FROM meter m WHERE m.zone = meter.zone)))^
         CREATE TABLE alarm (meter integer, total bigint)^
         CREATE VIEW north AS SELECT * FROM meter WHERE zone = 1^
-        CREATE FUNCTION total(z integer) RETURNS bigint AS BEGIN RETURN (SELECT sum(reading) FROM meter WHERE zone = :z); END^
+        CREATE FUNCTION total(z integer) RETURNS bigint AS BEGIN
+            RETURN (SELECT sum(reading) FROM meter WHERE zone = :z); END^
         CREATE PROCEDURE bump(m integer) RETURNS (was integer) AS BEGIN
             UPDATE meter SET reading = reading + 1 WHERE id = :m RETURNING old.reading INTO was; SUSPEND; END^
         CREATE PROCEDURE shift(m integer) AS BEGIN
@@ -39,7 +41,8 @@ const FIREBIRD: [Family; 2] = [
             "SELECT FIRST 1 SKIP 1 item FROM stock WHERE shelf ~= {2..3} ORDER BY units DESC, item",
             "SELECT units FROM stock WHERE item !< {2..4} PLAN (stock NATURAL) ORDER BY item ROWS 1",
             "SELECT 1 FROM rdb$database WHERE SINGULAR (SELECT * FROM stock WHERE shelf = {1..2})",
-            "SELECT iif(price > 7, units, 0) FROM stock WHERE units > ALL (SELECT units FROM stock WHERE item = {1..3})",
+            "SELECT iif(price > 7, units, 0) FROM stock
+             WHERE units > ALL (SELECT units FROM stock WHERE item = {1..3})",
         ],
         writes: &[
             "UPDATE OR INSERT INTO stock (item, shelf, units) VALUES ({2..5}, {1..2}, {1..9})",

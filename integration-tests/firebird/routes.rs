@@ -7,10 +7,12 @@ use super::support::*;
 use crate::support::{Cases, Proxy};
 
 const SCHEMA: &str = "CREATE DOMAIN caseless AS varchar(10) CHARACTER SET UTF8 COLLATE unicode_ci^
-    CREATE TABLE doctor (id integer NOT NULL PRIMARY KEY, name varchar(10), nick caseless, code char(4) CHARACTER SET OCTETS,
-        fee numeric(5, 2), born date, on_call integer, awake COMPUTED BY (on_call * 1))^
+    CREATE TABLE doctor (id integer NOT NULL PRIMARY KEY, name varchar(10), nick caseless,
+        code char(4) CHARACTER SET OCTETS, fee numeric(5, 2), born date, on_call integer,
+        awake COMPUTED BY (on_call * 1))^
     CREATE TABLE ward (id integer NOT NULL PRIMARY KEY, chief COMPUTED BY ((SELECT on_call FROM doctor WHERE id = 1)),
-        again COMPUTED BY (chief + 0), note integer, CHECK (note IS NULL OR (SELECT on_call FROM doctor WHERE id = 1) = 1))^
+        again COMPUTED BY (chief + 0), note integer,
+        CHECK (note IS NULL OR (SELECT on_call FROM doctor WHERE id = 1) = 1))^
     CREATE TABLE pager (id integer NOT NULL PRIMARY KEY, rings integer)^
     CREATE TABLE cover (pager integer REFERENCES pager ON DELETE CASCADE)^
     CREATE DOMAIN while_covered AS integer CHECK (VALUE = (SELECT on_call FROM doctor WHERE id = 1))^
@@ -20,7 +22,8 @@ const SCHEMA: &str = "CREATE DOMAIN caseless AS varchar(10) CHARACTER SET UTF8 C
     ALTER TABLE doctor ALTER on_call POSITION 1^
     CREATE TRIGGER at_desk FOR desk BEFORE UPDATE AS BEGIN UPDATE doctor SET on_call = 0 WHERE id = new.rings; END^
     CREATE TRIGGER uncovered FOR cover AFTER DELETE AS BEGIN UPDATE doctor SET on_call = 0 WHERE id = 2; END^
-    CREATE FUNCTION is_on_call(who integer) RETURNS integer AS BEGIN who = who - 1; RETURN (SELECT on_call FROM doctor WHERE id = :who); END^
+    CREATE FUNCTION is_on_call(who integer) RETURNS integer AS BEGIN
+        who = who - 1; RETURN (SELECT on_call FROM doctor WHERE id = :who); END^
     CREATE PROCEDURE bob_leaves RETURNS (done integer) AS
         DECLARE c CURSOR FOR (SELECT id FROM doctor WHERE name = 'Bob');
         BEGIN OPEN c; FETCH c INTO done; UPDATE doctor SET on_call = 0 WHERE CURRENT OF c; SUSPEND; END^
@@ -64,7 +67,8 @@ const READS: &[&str] = &[
     "SELECT sign(rdb$record_version) FROM doctor WHERE id = 1",
     "EXECUTE BLOCK (n integer = ?) RETURNS (r integer) AS BEGIN
         n = n - 1; SELECT on_call FROM doctor WHERE id = :n INTO r; SUSPEND; END <-2",
-    "EXECUTE BLOCK RETURNS (r integer) AS BEGIN EXECUTE STATEMENT 'SELECT on_call FROM doctor WHERE id = 1' INTO r; SUSPEND; END",
+    "EXECUTE BLOCK RETURNS (r integer) AS BEGIN
+        EXECUTE STATEMENT 'SELECT on_call FROM doctor WHERE id = 1' INTO r; SUSPEND; END",
 ];
 
 /// Each takes Bob off call.
@@ -148,7 +152,8 @@ async fn a_foreign_key_that_fails_has_seen_the_latest_state() {
 #[tokio::test]
 async fn a_commit_trigger_counts() {
     let trigger = "CREATE TRIGGER tired ON TRANSACTION COMMIT AS BEGIN
-        IF (rdb$get_context('USER_TRANSACTION', 'tired') = 'yes') THEN UPDATE doctor SET on_call = 0 WHERE name = 'Bob'; END^";
+        IF (rdb$get_context('USER_TRANSACTION', 'tired') = 'yes') THEN
+        UPDATE doctor SET on_call = 0 WHERE name = 'Bob'; END^";
     let db = database(DOCTORS).await;
     run(&db, trigger).await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;

@@ -73,7 +73,8 @@ async fn table_stability_allows_a_skew_that_the_proxy_refuses() {
 
 #[tokio::test]
 async fn levels_become_snapshot_except_under_observe() {
-    const LEVEL: &str = "SELECT mon$isolation_mode, mon$lock_timeout FROM mon$transactions WHERE mon$transaction_id = current_transaction";
+    const LEVEL: &str = "SELECT mon$isolation_mode, mon$lock_timeout
+        FROM mon$transactions WHERE mon$transaction_id = current_transaction";
     for (mode, expected) in [("precise", "1 3"), ("observe", "2 3")] {
         let (_db, proxy) = hospital(&["--mode", mode]).await;
         let options = "READ COMMITTED RECORD_VERSION LOCK TIMEOUT 3";

@@ -224,7 +224,7 @@ async fn join(proxy: &Proxy, backend: &mut Link, parameters: &[u8]) -> Result<Pu
     let database = match proxy.registry.join(&fence.name_of(file), &signals).await {
         Ok(database) => database,
         Err(JoinError::Backend(error)) if is_offline(&error) => {
-            tracing::warn!(%error, "the database is shut down for maintenance, so its one client is relayed unprotected");
+            tracing::warn!(%error, "the database is in maintenance, so its one client is relayed unprotected");
             return Ok(Purpose::Maintenance);
         }
         Err(error @ JoinError::Standby) => return Err(Rejection::unavailable(ConnectionRefusal::NotReady, error)),

@@ -46,7 +46,8 @@ const NOW_MILLIS: &str = "DATEDIFF(MILLISECOND FROM TIMESTAMP '2000-01-01 00:00'
 /// Each other attachment: its number, its host, a transaction of it that has written, and who it is.
 const ATTACHMENTS: &str = "
     SELECT a.mon$attachment_id, a.mon$remote_host, t.mon$transaction_id,
-        'user ' || TRIM(a.mon$user) || ', process ' || COALESCE(a.mon$remote_process, '') || ', attachment ' || a.mon$attachment_id
+        'user ' || TRIM(a.mon$user) || ', process ' || COALESCE(a.mon$remote_process, '')
+            || ', attachment ' || a.mon$attachment_id
     FROM mon$attachments a LEFT JOIN (
         SELECT mon$attachment_id, mon$transaction_id FROM mon$transactions JOIN mon$record_stats USING (mon$stat_id)
         WHERE mon$record_inserts + mon$record_updates + mon$record_deletes > 0
@@ -198,7 +199,8 @@ impl Firebird {
                 (SELECT CAST(mon$variable_value AS NUMERIC(18, 1)) < {NOW_MILLIS} FROM mon$context_variables v
                     WHERE v.mon$attachment_id = a.mon$attachment_id AND mon$variable_name = 'unskew deadline'),
                 DATEADD({} MILLISECOND TO mon$timestamp) < CAST('now' AS TIMESTAMP))
-            FROM mon$attachments a WHERE mon$attachment_id <> CURRENT_CONNECTION AND mon$remote_host STARTING WITH 'unskew '",
+            FROM mon$attachments a WHERE mon$attachment_id <> CURRENT_CONNECTION
+                AND mon$remote_host STARTING WITH 'unskew '",
             self.fence_timeout.as_millis()
         );
         let deadline = Instant::now() + TAKEOVER_WAIT;

@@ -4,12 +4,15 @@ const assert = require("node:assert/strict");
 const firebird = require("node-firebird");
 
 const [port, database, user, password] = process.argv.slice(2);
-const options = { host: "127.0.0.1", port: Number(port), database, user, password, lowercase_keys: true, blobAsText: true };
+const login = { host: "127.0.0.1", port: Number(port), database, user, password };
+const options = { ...login, lowercase_keys: true, blobAsText: true };
 
 /** @returns {Promise<void>} */
 async function exercise() {
   const db = await firebird.attachAsync(options);
-  await db.queryAsync("CREATE TABLE sample (id integer PRIMARY KEY, label varchar(20), moment timestamp, body blob sub_type text)");
+  await db.queryAsync(
+    "CREATE TABLE sample (id integer PRIMARY KEY, label varchar(20), moment timestamp, body blob sub_type text)",
+  );
   const moment = new Date(2020, 1, 29, 10, 11, 12);
   const transaction = await db.transactionAsync();
   for (let id = 0; id < 300; id++) {
@@ -18,7 +21,8 @@ async function exercise() {
   await assert.rejects(transaction.queryAsync("INSERT INTO sample (id) VALUES (0)"));
   await transaction.commitRetainingAsync();
   const body = "long ".repeat(30000);
-  assert.deepEqual(await transaction.queryAsync("UPDATE sample SET body = ? WHERE id = 7 RETURNING id", [body]), { id: 7 });
+  const returned = await transaction.queryAsync("UPDATE sample SET body = ? WHERE id = 7 RETURNING id", [body]);
+  assert.deepEqual(returned, { id: 7 });
   await transaction.commitAsync();
   const rows = await db.queryAsync("SELECT * FROM sample ORDER BY id");
   assert.equal(rows.length, 300);

@@ -37,7 +37,8 @@ fn walk(start: &str, condition: &str, hops: &[Hop], last: &Hop, after_each: &str
         "FOR SELECT t{end}.RDB$DB_KEY FROM {start} t0{joins}
     WHERE {condition} INTO :reached_row
 DO BEGIN
-  UPDATE {table} SET {column} = {column} WHERE RDB$DB_KEY = :reached_row AND RDB$RECORD_VERSION <> CURRENT_TRANSACTION;{after_each}
+  UPDATE {table} SET {column} = {column}
+    WHERE RDB$DB_KEY = :reached_row AND RDB$RECORD_VERSION <> CURRENT_TRANSACTION;{after_each}
 END
 "
     ))

@@ -19,7 +19,8 @@ const DOMAINS: &str = "
     FROM rdb$fields WHERE COALESCE(rdb$system_flag, 0) <> 1";
 
 const RELATIONS: &str = "
-    SELECT rdb$relation_name, rdb$relation_id, rdb$relation_type, rdb$view_blr IS NOT NULL, rdb$view_source FROM rdb$relations";
+    SELECT rdb$relation_name, rdb$relation_id, rdb$relation_type, rdb$view_blr IS NOT NULL, rdb$view_source
+    FROM rdb$relations";
 
 const COLUMNS: &str = "
     SELECT rdb$relation_name, rdb$field_name, rdb$field_id, rdb$field_source, rdb$collation_id,
@@ -51,7 +52,6 @@ fn type_of(row: &Row) -> Type {
         13 => ("TIME", Comparison::Time),
         35 => ("TIMESTAMP", Comparison::Timestamp),
         23 => ("BOOLEAN", Comparison::Boolean),
-        // The server compares floats with a tolerance.
         10 | 27 => ("DOUBLE PRECISION", Comparison::Opaque),
         other => return Type::new(&format!("type {other}"), Comparison::Opaque),
     };

@@ -64,6 +64,7 @@ impl Session {
         self.client.flush().await.map_err(|_| End::Closed(None))?;
         self.client.trim();
         self.backend.trim();
+        let has_room = self.backend.input.len() < Link::BACKLOG_BYTES;
         let may_leave = self.transactions.values().all(|open| open.work.started.is_none());
         tokio::select! {
             biased;
@@ -71,7 +72,7 @@ impl Session {
             () = raised(&self.signals, Signal::Drain), if may_leave => Err(End::shutdown("the proxy is shutting down")),
             filled = self.client.fill() => filled.map_err(|_| End::Closed(None)),
             // All that an idle server sends is signs of life.
-            filled = self.backend.fill(), if self.backend.input.len() < Link::BACKLOG_BYTES => filled.map_err(backend_lost),
+            filled = self.backend.fill(), if has_room => filled.map_err(backend_lost),
         }
     }
 

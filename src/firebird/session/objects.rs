@@ -75,7 +75,9 @@ impl Objects {
 
     /// Each transaction numbers such blobs anew, so an id means the latest that has had it.
     pub fn reclaim(&mut self, id: [u8; 8]) {
-        self.lent.values_mut().for_each(|ids| drop(ids.remove(&id)));
+        for ids in self.lent.values_mut() {
+            ids.remove(&id);
+        }
     }
 
     pub fn lender(&self, id: [u8; 8], among: &[Handle]) -> Option<Handle> {

@@ -1,5 +1,6 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::exercise::Latest;
@@ -91,20 +92,26 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
     #[test]
-    fn rows_and_errors_come_back_as_they_went(values in vec(proptest::option::of(".{0,9}"), 1..20), why in ".{0,600}") {
+    fn rows_and_errors_come_back_as_they_went(
+        values in vec(proptest::option::of(".{0,9}"), 1..20),
+        why in ".{0,600}",
+    ) {
         let values: Vec<_> = values.iter().map(Option::as_deref).collect();
         let (row, response) = (Row::of_texts(&values).unwrap(), Response::from(Status::conflict(why)));
-        let (bytes, format) = ([reply::singleton(Some(&row)).0, response.encode().0].concat(), Format::of_row(&row.format.blr).unwrap());
+        let bytes = [reply::singleton(Some(&row)).0, response.encode().0].concat();
+        let format = Format::of_row(&row.format.blr).unwrap();
         let mut reader = Reader::new(&bytes, usize::MAX);
         let Ok(Reply::Singleton(Some(back))) = Reply::decode(&mut reader, |_| format.clone()) else { panic!() };
-        prop_assert!(back.values().iter().map(|(_, value)| *value).eq(values.iter().map(|value| value.map(str::as_bytes))));
+        let sent = values.iter().map(|value| value.map(str::as_bytes));
+        prop_assert!(back.values().iter().map(|(_, value)| *value).eq(sent));
         prop_assert_eq!(Reply::decode(&mut reader, |_| None), Ok(Reply::Response(response)));
     }
 
     #[test]
-    fn damaged_packets_decode_to_no_more_than_their_bytes(damage in vec((any::<prop::sample::Index>(), any::<u8>()), 1..6)) {
+    fn damaged_packets_decode_to_no_more_than_their_bytes(damage in vec((any::<Index>(), any::<u8>()), 1..6)) {
         let mut bytes = conversation();
         damage.into_iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = byte);
-        prop_assert!(decode_everything(&bytes).iter().map(|request| request.encode().len()).sum::<usize>() <= bytes.len());
+        let decoded: usize = decode_everything(&bytes).iter().map(|request| request.encode().len()).sum();
+        prop_assert!(decoded <= bytes.len());
     }
 }

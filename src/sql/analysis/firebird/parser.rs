@@ -144,7 +144,8 @@ impl<'a> Parser<'a> {
         if self.sees("(") { self.bracketed(|parser| parser.list(Self::name)) } else { Ok(Vec::new()) }
     }
 
-    /// Steps over words that read nothing, up to one of `ends` or a bracket that closes outside them. Gives their names.
+    /// Steps over words that read nothing, up to one of `ends` or a bracket that closes outside them, and gives
+    /// the names among them.
     pub fn skip_until(&mut self, ends: &str) -> Vec<Name> {
         let (mut depth, mut names) = (0usize, Vec::new());
         while !self.is_done() && (depth > 0 || !self.sees_any(ends) && !self.sees(")")) {

@@ -7,8 +7,7 @@ use crate::catalog::{Column, Comparison, Event, Fill, Relation, RelationKind};
 use crate::footprint::{ColumnId, ColumnSet};
 use crate::sql::analysis::postgres::{self, Wanted};
 use crate::sql::analysis::recipe::{Cell, Check, Filter, Side, WriteRecipe};
-use crate::sql::analysis::syntax::CopyFormat;
-use crate::sql::analysis::syntax::{Body, Change, ChangeKind};
+use crate::sql::analysis::syntax::{Body, Change, ChangeKind, CopyFormat};
 use crate::sql::analysis::{Images, Returning};
 use crate::sql::firebird::lexer::quote;
 
