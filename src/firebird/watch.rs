@@ -36,6 +36,8 @@ const UNFENCED: &str = "unskew unfenced ";
 
 /// How long to wait for a predecessor's attachments to go before standing by.
 const TAKEOVER_WAIT: Duration = Duration::from_secs(1);
+/// Reading the monitoring tables interrupts every attachment, so it gets at most one part in this many of the time.
+const SURVEY_SHARE: u32 = 50;
 const PAUSE: Duration = Duration::from_millis(25);
 
 const IS_ADMINISTRATOR: &str = "
@@ -86,6 +88,8 @@ struct Shared {
     /// Databases that a client is about to drop or replace, which no other attachment may outlast.
     wanted: Vec<String>,
     open: HashMap<String, Weak<Own>>,
+    /// For each database, the attachments that sessions have left with a commit in doubt.
+    doubted: HashMap<String, HashSet<i64>>,
 }
 
 pub struct Firebird {
@@ -182,6 +186,11 @@ impl Firebird {
         ping.await.is_ok_and(|answer| answer.is_ok())
     }
 
+    /// Call before a commit is left in doubt, so that patrols look for its attachment.
+    pub fn doubt(&self, name: &str, attachment: i64) {
+        self.shared.lock().doubted.entry(name.to_owned()).or_default().insert(attachment);
+    }
+
     /// Runs `work` with our own attachment out of the way, unless other clients still need it.
     pub async fn vacate<T>(&self, name: &str, work: impl Future<Output = T>) -> T {
         self.shared.lock().wanted.push(name.to_owned());
@@ -251,7 +260,13 @@ impl Backend for Firebird {
         shared.open.retain(|_, own| own.strong_count() > 0);
         shared.open.insert(database.to_owned(), Arc::downgrade(&own));
         let deadline = post_deadline(self.fence_timeout);
-        Ok(Some(Connection { own, name: url.database, deadline, shared: self.shared.clone() }))
+        Ok(Some(Connection {
+            own,
+            name: url.database,
+            deadline,
+            shared: self.shared.clone(),
+            survey: Mutex::new((Instant::now(), Vec::new())),
+        }))
     }
 }
 
@@ -260,6 +275,31 @@ pub struct Connection {
     name: String,
     deadline: String,
     shared: Arc<Mutex<Shared>>,
+    /// When the next survey is due, and the bypassers that the last one found.
+    survey: Mutex<(Instant, Vec<(String, String)>)>,
+}
+
+impl Connection {
+    /// Looks at the other attachments, and forgets those of `doubted` that are gone.
+    async fn survey(&self, doubted: &HashSet<i64>) -> Result<(), Error> {
+        let started = Instant::now();
+        let rows = self.own.with(async |client| client.script([ATTACHMENTS]).await).await?;
+        let bypasser = |row: &Cells| {
+            let is_ours = row[1].as_ref().is_some_and(|host| host.starts_with(MEMBER) || host == KEEPER);
+            row[2].clone().zip(row[3].clone()).filter(|_| self.own.tenure.is_some() && !is_ours)
+        };
+        *self.survey.lock() = (started + started.elapsed() * SURVEY_SHARE, rows.iter().filter_map(bypasser).collect());
+        let attached: HashSet<i64> = rows.iter().filter_map(|row| row[0].as_ref()?.parse().ok()).collect();
+        self.shared.lock().doubted.retain(|name, ids| {
+            ids.retain(|id| *name != self.name || attached.contains(id) || !doubted.contains(id));
+            !ids.is_empty()
+        });
+        Ok(())
+    }
+
+    fn doubted(&self) -> HashSet<i64> {
+        self.shared.lock().doubted.get(&self.name).cloned().unwrap_or_default()
+    }
 }
 
 impl Watch for Connection {
@@ -272,22 +312,23 @@ impl Watch for Connection {
     }
 
     async fn patrol(&self) -> anyhow::Result<Patrol> {
-        let statements = [self.deadline.clone(), ATTACHMENTS.to_owned()];
-        let (rows, limbo) = self
+        let doubted = self.doubted();
+        if !doubted.is_empty() || self.own.tenure.is_some() && self.survey.lock().0 <= Instant::now() {
+            self.survey(&doubted).await?;
+        }
+        // After the survey: a transaction is in limbo by the time that its attachment is gone.
+        let deadline = self.deadline.clone();
+        let limbo = self
             .own
-            .with(async move |client| Ok((client.script(statements).await?, client.info(&[database::LIMBO]).await?)))
-            .await?;
+            .with(async move |client| client.script([deadline]).await.and(client.info(&[database::LIMBO]).await));
+        let limbo = limbo.await?;
         let limbo = info::answer(&limbo).context("too many transactions are in limbo; finish them with gfix")?;
-        let bypasser = |row: &Cells| {
-            let ours = self.own.tenure.is_none()
-                || row[1].as_ref().is_some_and(|host| host.starts_with(MEMBER) || host == KEEPER);
-            row[2].clone().zip(row[3].clone()).filter(|_| !ours)
-        };
+        let wanted = self.shared.lock().wanted.contains(&self.name);
         Ok(Patrol {
-            wanted: self.shared.lock().wanted.contains(&self.name),
-            sessions: rows.iter().filter_map(|row| row[0].as_ref()?.parse().ok()).collect(),
+            wanted,
+            sessions: self.doubted(),
             prepared: limbo.iter().map(|(_, id)| info::number(id).to_string()).collect(),
-            bypassers: rows.iter().filter_map(bypasser).collect(),
+            bypassers: self.survey.lock().1.clone(),
         })
     }
 }

@@ -232,6 +232,7 @@ impl Session {
                 let (since, session, changes_schema) =
                     (Instant::now(), Some(attachment), work.transaction.effects.changes_schema);
                 let (prepared, schema_change) = (work.prepared, work.schema_change);
+                proxy.registry.backend.doubt(&database.name, attachment);
                 database.leave_in_doubt(InDoubt { ticket, since, session, prepared, changes_schema, schema_change });
             }
         }
