@@ -235,7 +235,9 @@ impl Session {
         self.context.holds_cursors |= effects.changes_schema && effects.irreversible;
         run.may_commit = effects.commits || run.command == Command::Data(Data::Stepwise);
         run.exports_snapshot = !self.link.is_autocommit()
-            && planned.plan.origin.as_str().to_ascii_lowercase().contains("pg_export_snapshot");
+            && ["pg_export_snapshot", "PG_EXPORT_SNAPSHOT"]
+                .iter()
+                .any(|name| planned.plan.origin.as_str().contains(name));
     }
 
     fn doubt_session(&mut self, level_too: bool) {
