@@ -2,6 +2,7 @@
 
 mod faults;
 mod lifecycle;
+mod names;
 mod policies;
 mod retries;
 mod tls;

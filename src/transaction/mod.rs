@@ -45,6 +45,7 @@ impl Transaction {
         self.effects.changes_schema |= effects.changes_schema;
         self.effects.changes_session |= effects.changes_session;
         self.effects.irreversible |= effects.irreversible;
+        self.effects.defers |= effects.defers;
     }
 
     /// Notes that a statement's footprint is right only if its plan holds until the commit.

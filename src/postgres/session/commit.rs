@@ -147,6 +147,10 @@ impl Session {
         };
         // The replies to the Parse and Bind of a COMMIT may still be on their way, and come before its error.
         Box::pin(self.drain()).await?;
+        // One of them failed, so the backend would have skipped the COMMIT.
+        if self.batch.failed {
+            return Ok(false);
+        }
         if let Some(withdraw) = withdraw {
             self.outbox.withdraw(withdraw);
         }
@@ -184,6 +188,12 @@ impl Session {
         }
         if let Some(error) = self.open.doom.clone() {
             return Ok(Err(error.into()));
+        }
+        if self.open.outran_deferred {
+            self.open
+                .transaction
+                .ledger
+                .record(Footprint::everything(&Origin::new("(deferred code, after a change of settings)")));
         }
         let first = self.open.version.clone().unwrap_or_else(|| self.context.version.clone());
         let last = self.database.recheck(&mut self.open.transaction, &first).await;
@@ -226,6 +236,7 @@ impl Session {
     async fn certify(&mut self) -> Result<(), Veto> {
         let watched = self.open.is_protected() || self.proxy.services.policy == Policy::Observe;
         let read_committed = !self.open.is_protected() && self.open.level == Level::ReadCommitted;
+        self.open.ending = true;
         let footprint = self.open.transaction.ledger.take();
         let Some(ticket) = self.open.ticket.as_mut().filter(|_| watched && !footprint.is_empty()) else {
             return Ok(());

@@ -98,17 +98,20 @@ impl Context {
     pub fn has_temporary_schema(&self) -> bool {
         self.environment.as_ref().is_none_or(|known| known.schemas.iter().any(|schema| schema.starts_with("pg_temp_")))
     }
-
-    fn adopt(&mut self, version: Arc<Version>) {
-        if !Arc::ptr_eq(&version, &self.version) {
-            // A schema that the search path names may have come or gone.
-            self.stale |= version.generation != self.version.generation;
-            (self.version, self.analyzer) = (version, None);
-        }
-    }
 }
 
 impl Session {
+    fn adopt(&mut self, version: Arc<Version>) {
+        if version.generation != self.context.version.generation {
+            // A schema that the search path names may have come or gone, and a new table may hide an old one.
+            self.context.stale = true;
+            self.names.outlive(Source::outlive_catalog);
+        }
+        if !Arc::ptr_eq(&version, &self.context.version) {
+            (self.context.version, self.context.analyzer) = (version, None);
+        }
+    }
+
     /// Every name is qualified, since the search path is the client's. The answer is JSON in hexadecimal, which no
     /// client encoding can change.
     fn probe_text(&self) -> String {
@@ -164,8 +167,12 @@ impl Session {
         };
         let context = &mut self.context;
         if context.environment.as_deref() != Some(&environment) {
-            if context.environment.as_ref().is_some_and(|old| old.settings != environment.settings) {
-                self.names.outlive_settings();
+            if context
+                .environment
+                .as_ref()
+                .is_some_and(|old| old.settings.get("timezone") != environment.settings.get("timezone"))
+            {
+                self.names.outlive(Source::outlive_settings);
             }
             (context.environment, context.analyzer) = (Some(Arc::new(environment)), None);
         }
@@ -208,7 +215,7 @@ impl Session {
         if self.batch.failed {
             return Ok(());
         }
-        self.context.adopt(self.database.schema.latest());
+        self.adopt(self.database.schema.latest());
         let mut failure = String::new();
         for _ in 0..ATTEMPTS {
             match self.ask_and_sync(&[self.probe_text().as_bytes()]).await? {
@@ -256,7 +263,7 @@ impl Session {
         let blind = self.open.transaction.effects.changes_schema;
         if !blind && !self.database.schema.is_current(&self.context.version) {
             match self.database.schema.current().await {
-                Some(version) => self.context.adopt(version),
+                Some(version) => self.adopt(version),
                 None => self.open.lacks_catalog = true,
             }
         }
@@ -286,7 +293,7 @@ impl Session {
             && let Some(version) = Box::pin(self.database.schema.checked()).await
             && version.generation != self.context.version.generation
         {
-            self.context.adopt(version);
+            self.adopt(version);
             (planned, new) = self.plan_as_is(planned.source);
         }
         if new {

@@ -10,11 +10,10 @@ use super::rewrite::{Edit, Hidden, Rewrite};
 use super::statement::Run;
 use super::transaction::Tracking;
 use super::{Flow, Session};
+use crate::postgres::wire::Frame;
 use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
-use crate::postgres::wire::{Fields, Frame, code};
 use crate::sql::analysis::{Returning, Source};
 use crate::sql::control::{Command, Data, Statement, split};
-use std::sync::atomic::Ordering::Relaxed;
 
 /// No portal has this name, so executing it fails the transaction as a refused statement must.
 const REFUSED: &[u8] = b"unskew refuses this statement";
@@ -39,7 +38,7 @@ impl Session {
             }
         }
         let entry = Entry::plain(Arc::new(prepared));
-        let planned = match (&entry.prepared.statement.command, entry.source()) {
+        let planned = match (&entry.prepared.statement.command, entry.source.clone()) {
             (Command::Data(_), Some(source)) => Some(self.plan(source).await),
             _ => None,
         };
@@ -141,19 +140,19 @@ impl Session {
         };
         let mut entry = lookup(self);
         if entry.prepared.source.is_some() {
-            // A probe can show that the name no longer holds what we thought.
-            let probes = self.context.stale;
+            // A probe or a new catalog can change what we know of the statement.
+            let (stale, generation) = (self.context.stale, self.context.version.generation);
             self.refresh_for_statement().await?;
             self.await_safe_snapshot().await?;
             if self.batch.failed {
                 return Ok(());
             }
-            if probes {
+            if stale || generation != self.context.version.generation {
                 entry = lookup(self);
             }
         }
         let command = entry.prepared.statement.command.clone();
-        let planned = match (&command, entry.source()) {
+        let planned = match (&command, entry.source.clone()) {
             (Command::Data(_), Some(source)) => Some(self.plan(source).await),
             _ => None,
         };
@@ -241,11 +240,6 @@ impl Session {
             self.wrap();
         }
         run.confined = self.link.wrapped;
-        // With our RETURNING, a finished write could be executed again to no effect. Without, that is an error.
-        if run.hidden.sole && portal.as_ref().is_some_and(|portal| portal.executed.swap(true, Relaxed)) {
-            let message = format!("portal \"{}\" cannot be run", String::from_utf8_lossy(name));
-            run.refusal = Some(Fields::error(code::NOT_IN_PREREQUISITE_STATE, message));
-        }
         self.anticipate(&mut run);
 
         let command = run.command.clone();

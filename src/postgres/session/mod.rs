@@ -150,7 +150,10 @@ impl Session {
     async fn welcome(&mut self) -> Flow {
         for frame in std::mem::take(&mut self.greeting) {
             match frame.tag() {
-                tag::PARAMETER_STATUS => self.context.note_parameter(&frame)?,
+                tag::PARAMETER_STATUS => {
+                    self.outbox.push_parameter(&frame);
+                    self.context.note_parameter(&frame)?;
+                }
                 tag::BACKEND_KEY => self.key = Bytes::copy_from_slice(frame.body()),
                 _ => {}
             }

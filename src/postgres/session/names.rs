@@ -64,21 +64,13 @@ pub struct Entry {
     pub hidden: Hidden,
     /// False after we closed it and could not prepare it again.
     pub installed: bool,
-    /// The time zone or date style has changed since its literals were read.
-    pub outlived_settings: bool,
+    /// The statement's source, with what it has outlived since it was prepared.
+    pub source: Option<Arc<Source>>,
 }
 
 impl Entry {
     pub fn plain(prepared: Arc<Prepared>) -> Self {
-        Self { prepared, rewrite: None, hidden: Hidden::default(), installed: true, outlived_settings: false }
-    }
-
-    pub fn source(&self) -> Option<Arc<Source>> {
-        let mut source = self.prepared.source.clone()?;
-        if self.outlived_settings {
-            Arc::make_mut(&mut source).outlive_settings();
-        }
-        Some(source)
+        Self { source: prepared.source.clone(), prepared, rewrite: None, hidden: Hidden::default(), installed: true }
     }
 }
 
@@ -191,8 +183,14 @@ impl Names {
         self.statements.confirmed.remove(name);
     }
 
-    pub fn outlive_settings(&mut self) {
-        self.statements.confirmed.values_mut().for_each(|entry| entry.outlived_settings = true);
+    /// Marks every statement as older than a change, since the backend keeps what it made of them before.
+    pub fn outlive(&mut self, mark: fn(&mut Source)) {
+        let pending = self.statements.pending.iter_mut().filter_map(|change| match change {
+            Change::Set(_, entry) => entry.as_mut(),
+            Change::Clear => None,
+        });
+        let entries = self.statements.confirmed.values_mut().chain(pending).chain(self.before.values_mut().flatten());
+        entries.filter_map(|entry| entry.source.as_mut()).for_each(|source| mark(Arc::make_mut(source)));
     }
 
     pub fn start_journal(&mut self) {

@@ -6,12 +6,15 @@ use std::sync::Arc;
 use bytes::BytesMut;
 
 use crate::postgres::peer::Peer;
+use crate::postgres::wire::Frame;
 use crate::transaction::{Budget, Transcript};
 
 pub struct Outbox {
     pub transcript: Transcript,
-    /// Notifications and parameter changes. They belong to no transaction, so they are neither replayed nor withdrawn.
+    /// Notifications and stray notices. They belong to no transaction, so they are neither replayed nor withdrawn.
     asides: BytesMut,
+    /// The ParameterStatus that the client last had for each setting, and any newer one.
+    parameters: Vec<(Frame, Option<Frame>)>,
     /// Where the latest statement's result starts among the held bytes, and where its tag starts and ends.
     result_start: Option<usize>,
     last_result: Option<[usize; 3]>,
@@ -28,7 +31,13 @@ pub enum Withdraw {
 
 impl Outbox {
     pub fn new(budget: &Arc<Budget>) -> Self {
-        Self { transcript: Transcript::new(budget), asides: BytesMut::new(), result_start: None, last_result: None }
+        Self {
+            transcript: Transcript::new(budget),
+            asides: BytesMut::new(),
+            parameters: Vec::new(),
+            result_start: None,
+            last_result: None,
+        }
     }
 
     pub fn push(&mut self, reply: &[u8]) {
@@ -81,9 +90,31 @@ impl Outbox {
         }
     }
 
+    /// The first report of a setting is taken as told, since all come with the login.
+    ///
+    /// The backend reports to us more often than to a client, so a change that is undone within a batch is left out.
+    pub fn push_parameter(&mut self, status: &Frame) {
+        let status = Frame::build(status.tag(), |body| body.extend_from_slice(status.body()));
+        let name = |frame: &Frame| frame.reader().string().ok().map(<[u8]>::to_vec);
+        match self.parameters.iter_mut().find(|(told, _)| name(told) == name(&status)) {
+            Some((told, newer)) => *newer = (*told != status).then_some(status),
+            None => self.parameters.push((status, None)),
+        }
+    }
+
+    fn has_asides(&self) -> bool {
+        !self.asides.is_empty() || self.parameters.iter().any(|(_, newer)| newer.is_some())
+    }
+
     pub fn release_asides(&mut self, out: &mut BytesMut) {
         if !self.asides.is_empty() {
             out.extend_from_slice(&std::mem::take(&mut self.asides));
+        }
+        for (told, newer) in &mut self.parameters {
+            if let Some(status) = newer.take() {
+                out.extend_from_slice(status.as_bytes());
+                *told = status;
+            }
         }
     }
 
@@ -94,7 +125,7 @@ impl Outbox {
 
     /// Ends a batch. As in PostgreSQL, the asides come just before its ReadyForQuery.
     pub fn release_with_ready(&mut self, ready: &[u8], out: &mut BytesMut) {
-        if !self.asides.is_empty() && self.transcript.is_caught_up() {
+        if self.has_asides() && self.transcript.is_caught_up() {
             self.release(out);
             self.release_asides(out);
         }

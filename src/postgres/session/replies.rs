@@ -19,10 +19,11 @@ const IN_FAILED_TRANSACTION: &str = "25P02";
 impl Session {
     pub(super) fn on_reply(&mut self, frame: &Frame) -> Flow {
         match frame.tag() {
-            tag::PARAMETER_STATUS | tag::NOTIFICATION => {
-                if frame.tag() == tag::PARAMETER_STATUS {
-                    self.context.note_parameter(frame)?;
-                }
+            tag::PARAMETER_STATUS => {
+                self.outbox.push_parameter(frame);
+                Ok(self.context.note_parameter(frame)?)
+            }
+            tag::NOTIFICATION => {
                 self.outbox.push_aside(frame.as_bytes(), &mut self.client.output);
                 Ok(())
             }

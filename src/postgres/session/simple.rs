@@ -217,10 +217,15 @@ impl Session {
     /// A syntax error anywhere in a Query must keep all of it from running, so before it is cut the backend parses it
     /// whole. Parse rejects several statements, but only once it has found them well formed.
     async fn check_syntax(&mut self, text: &[u8]) -> Flow {
-        let guarded = matches!(self.link.block, Block::Explicit);
-        if self.link.block == Block::Implicit || self.link.simple_only {
+        // The Parse fails either way, so work that is already done needs a block and a savepoint to survive it.
+        if self.link.block == Block::Implicit {
+            self.wrap();
+            self.drain().await?;
+        }
+        if self.batch.failed || self.link.simple_only {
             return Ok(());
         }
+        let guarded = self.link.block == Block::Explicit;
         if guarded && let Err(error) = self.ask_and_sync(&[b"SAVEPOINT \"unskew:own\""]).await? {
             return self.fail(error);
         }

@@ -1,5 +1,6 @@
 //! One run of one statement, in either protocol: what it means before it is sent, and what its end changes.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -141,7 +142,7 @@ impl Session {
             Target::Portal(portal) => self.portal_run(&portal),
             Target::Statement { entry, direct } => {
                 let mut run = Run::new(entry.prepared.statement.command.clone());
-                match (&run.command, entry.source()) {
+                match (&run.command, entry.source.clone()) {
                     (Command::Data(_), Some(body)) => {
                         // An argument that is no constant may call anything, so then the EXECUTE as a whole is unknown.
                         let plain = direct && source.is_some_and(Source::has_plain_arguments);
@@ -190,6 +191,12 @@ impl Session {
         let mut run = self.bound_run(portal);
         if let Some(planned) = &portal.planned {
             self.note_plan(&mut run, planned);
+        }
+        // With our RETURNING, a finished write could be run again to no effect. Without, that is an error.
+        if run.hidden.sole && portal.executed.swap(true, Relaxed) {
+            let name = String::from_utf8_lossy(portal.bind.reader().string().unwrap_or_default());
+            run.refusal =
+                Some(Fields::error(code::NOT_IN_PREREQUISITE_STATE, format!("portal \"{name}\" cannot be run")));
         }
         run
     }
@@ -243,6 +250,7 @@ impl Session {
     fn doubt_session(&mut self, level_too: bool) {
         (self.context.stale, self.open.changed_session) = (true, true);
         self.open.unverified |= level_too;
+        self.open.outran_deferred |= self.open.transaction.effects.defers;
     }
 
     /// Moves the session's state past a run that is about to be sent, as if it will succeed, or refuses the run.
@@ -269,7 +277,9 @@ impl Session {
                 if self.link.block == Block::Failed {
                     self.link.block = Block::Explicit;
                 }
-                self.context.stale |= self.open.changed_session;
+                if self.open.changed_session {
+                    self.doubt_session(false);
+                }
             }
             Command::Commit { chain } | Command::Rollback { chain } => {
                 self.link.block = if *chain { Block::Explicit } else { Block::Idle };

@@ -35,6 +35,8 @@ pub struct Open {
     pub changed_session: bool,
     /// It ran something that may have changed its isolation level or released its share of the fence.
     pub unverified: bool,
+    /// It changed settings while a deferred trigger or a cursor was waiting, whose names may now mean other tables.
+    pub outran_deferred: bool,
     /// It declared a cursor WITH HOLD, whose query runs during the commit.
     pub declared_held_cursor: bool,
     /// It has had its verdict, so a failure from here on leaves no block open.
@@ -83,6 +85,7 @@ impl Open {
             side_effects: false,
             changed_session: false,
             unverified: false,
+            outran_deferred: false,
             declared_held_cursor: false,
             ending: false,
             doom: None,
