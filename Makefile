@@ -10,7 +10,7 @@ CORE_SUITES := guarantee:: protocol::
 .NOTPARALLEL:
 
 demo:
-	@scripts/install demo
+	@scripts/install $(if $(filter --firebird,$(ARGS)),firebird,demo)
 	$(CARGO) run --locked -- demo $(ARGS)
 
 test: tools lint

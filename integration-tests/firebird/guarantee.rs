@@ -142,13 +142,8 @@ async fn each_anomaly_costs_one_transaction_and_unrelated_keys_cost_none(mode: &
 async fn snapshot_fails_serial_replay_in_every_family() {
     let db = database_with(families().map(|family| family.tables)).await;
     let mut stage = Stage::new(&db, &db).await;
-    'families: for family in families() {
-        for case in 0..500 {
-            if !stage.play(&family.tables, &family.schedule(seed() << 32 | case)).await.serializable {
-                continue 'families;
-            }
-        }
-        panic!("the family `{}` never shows an anomaly", family.name);
+    for family in families() {
+        family.assert_shows_anomaly(&mut stage.sessions, &mut stage.direct).await;
     }
 }
 

@@ -4,8 +4,9 @@ use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use super::replay::{Schedule, Step, Tables};
-use super::session::Statement;
+use super::replay::{Schedule, Step, Tables, play};
+use super::session::{Session, Statement};
+use crate::support::seed;
 
 /// Statement templates over some tables. In a template, `{a..b}` is a random parameter from `a` to `b` inclusive, and
 /// semicolons separate statements that stay together.
@@ -25,6 +26,16 @@ impl Family {
         // Sessions differ in how they send statements, so each should get its share of two-transaction cases.
         let first = random.random_range(0..4);
         turns.into_iter().map(|n| ((first + n) % 4, programs[n].remove(0))).collect()
+    }
+
+    /// Shows that the family can catch something, on sessions that nothing protects.
+    pub async fn assert_shows_anomaly<S: Session>(&self, sessions: &mut [S], direct: &mut S) {
+        for case in 0..500 {
+            if !play(&self.tables, &self.schedule(seed() << 32 | case), sessions, direct).await.serializable {
+                return;
+            }
+        }
+        panic!("the family `{}` never shows an anomaly", self.name);
     }
 
     fn program(&self, random: &mut StdRng) -> Vec<Step> {

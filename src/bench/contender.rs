@@ -19,19 +19,34 @@ pub enum Contender {
     Serializable,
     /// PgBouncer in session mode, at SERIALIZABLE: the price of any hop.
     PgBouncer,
+    /// Directly, at the levels of Firebird.
+    Snapshot,
+    TableStability,
+    /// Firebird at SNAPSHOT, with the daemons as native triggers.
+    Triggers,
     Unskew(Mode),
 }
 
-const PEERS: [(&str, Contender); 4] = [
+const PEERS: [(&str, Contender); 7] = [
     ("read-committed", Contender::ReadCommitted),
     ("repeatable-read", Contender::RepeatableRead),
     ("serializable", Contender::Serializable),
     ("pgbouncer", Contender::PgBouncer),
+    ("snapshot", Contender::Snapshot),
+    ("table-stability", Contender::TableStability),
+    ("triggers", Contender::Triggers),
 ];
 
 impl Contender {
     pub fn prevents_anomalies(self) -> bool {
-        !matches!(self, Self::ReadCommitted | Self::RepeatableRead | Self::Unskew(Mode::Observe))
+        !matches!(
+            self,
+            Self::ReadCommitted
+                | Self::RepeatableRead
+                | Self::Snapshot
+                | Self::TableStability
+                | Self::Unskew(Mode::Observe)
+        )
     }
 
     /// The level that its clients ask for.
@@ -40,6 +55,8 @@ impl Contender {
             Self::ReadCommitted => "read committed",
             Self::RepeatableRead | Self::Unskew(_) => "repeatable read",
             Self::Serializable | Self::PgBouncer => "serializable",
+            Self::Snapshot | Self::Triggers => "snapshot",
+            Self::TableStability => "table stability",
         }
     }
 
@@ -50,6 +67,9 @@ impl Contender {
             Self::ReadCommitted | Self::RepeatableRead | Self::Serializable => Hop::Direct(server.port()),
             Self::PgBouncer => {
                 Hop::PgBouncer(PgBouncer::start(server.port(), SUPERUSER, server.password(), Pooling::Session)?)
+            }
+            Self::Snapshot | Self::TableStability | Self::Triggers => {
+                anyhow::bail!("`{self}` is a contender only in `bench smallbank++ --firebird`")
             }
             Self::Unskew(mode) => {
                 let (proxy, files) = start_proxy(mode, &server.url(database), rules)?;
@@ -76,9 +96,10 @@ fn name(mode: Mode) -> String {
 impl fmt::Display for Contender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::ReadCommitted | Self::RepeatableRead | Self::Serializable => write!(f, "direct, {}", self.level()),
             Self::PgBouncer => write!(f, "PgBouncer, {}", self.level()),
+            Self::Triggers => f.write_str("direct, daemon triggers"),
             Self::Unskew(mode) => write!(f, "unskew, {}", name(*mode)),
+            _ => write!(f, "direct, {}", self.level()),
         }
     }
 }

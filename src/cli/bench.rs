@@ -24,11 +24,15 @@ enum Benchmark {
     /// Count aborts and broken invariants as more transactions are interleaved (Valêncio et al.)
     #[command(name = "smallbank++")]
     SmallbankPlus {
-        /// Direct levels, `pgbouncer`, and modes of the proxy
+        /// Run on Firebird, whose levels are read-committed, snapshot and table-stability
+        #[arg(long)]
+        firebird: bool,
+        /// Direct levels, `pgbouncer` or on Firebird `triggers`, and modes of the proxy
         #[arg(
             long,
             value_delimiter = ',',
-            default_value = "read-committed,repeatable-read,serializable,daemon,ssi,precise,validate"
+            default_value = "read-committed,repeatable-read,serializable,daemon,ssi,precise,validate",
+            default_value_if("firebird", "true", "read-committed,snapshot,table-stability,triggers,daemon,precise")
         )]
         contenders: Vec<Contender>,
         /// Numbers of transactions to interleave
@@ -83,9 +87,13 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (name, report) = match args.benchmark {
-        Benchmark::SmallbankPlus { contenders, transactions, steps, seed } => {
+        Benchmark::SmallbankPlus { firebird, contenders, transactions, steps, seed } => {
             let workload = Workload::new(seed, steps);
-            ("smallbank++.md", runtime.block_on(smallbank_plus::run(&workload, &contenders, &transactions))?)
+            let report = match firebird {
+                true => runtime.block_on(smallbank_plus::run_on_firebird(&workload, &contenders, &transactions)),
+                false => runtime.block_on(smallbank_plus::run(&workload, &contenders, &transactions)),
+            };
+            ("smallbank++.md", report?)
         }
         Benchmark::Compare { only, contenders, turns, seconds, stream_mib } => {
             let parts = if only.is_empty() { compare::parts().into_iter().map(String::from).collect() } else { only };

@@ -1,9 +1,10 @@
 //! SmallBank++, the experiment of Valêncio et al.: what share of tasks is aborted, and how often the bank's rules
 //! are broken, as more transactions are interleaved.
 //!
-//! `workload` and `experiment` know no backend. A backend adds a [`experiment::Driver`], as `postgres` does.
+//! `workload` and `experiment` know no backend. A backend adds a [`experiment::Driver`], as `postgres` and `firebird` do.
 
 pub mod experiment;
+pub mod firebird;
 pub mod postgres;
 pub mod workload;
 
@@ -32,6 +33,29 @@ struct Results {
 pub async fn run(workload: &Workload, contenders: &[Contender], transactions: &[usize]) -> anyhow::Result<Report> {
     let server = Postgres::start(Options::default().set("autovacuum", "off"))?;
     let bank = postgres::Bank::open(&server, workload).await?;
+    let measure = async |contender, count, report: &dyn Fn(usize)| {
+        bank.run(contender, &bank.prepare(contender).await?, count, report).await
+    };
+    compare(workload, contenders, transactions, measure).await
+}
+
+pub async fn run_on_firebird(
+    workload: &Workload,
+    contenders: &[Contender],
+    transactions: &[usize],
+) -> anyhow::Result<Report> {
+    contenders.iter().try_for_each(|contender| firebird::options(*contender).map(drop))?;
+    let bank = firebird::Bank::open(workload)?;
+    let measure = async |contender, count, report: &dyn Fn(usize)| bank.run(contender, count, report).await;
+    compare(workload, contenders, transactions, measure).await
+}
+
+async fn compare(
+    workload: &Workload,
+    contenders: &[Contender],
+    transactions: &[usize],
+    measure: impl AsyncFn(Contender, usize, &dyn Fn(usize)) -> anyhow::Result<Tally>,
+) -> anyhow::Result<Report> {
     let mut progress = Progress::new(contenders.len() * transactions.len());
     let mut rows = Vec::new();
     for &contender in contenders {
@@ -39,7 +63,7 @@ pub async fn run(workload: &Workload, contenders: &[Contender], transactions: &[
         for &count in transactions {
             progress.stage(&format!("{contender}, {count} interleaved"));
             let report = |step| progress.detail(&format!("step {step} of {} done", workload.steps.len()));
-            tallies.push(bank.run(contender, &bank.prepare(contender).await?, count, report).await?);
+            tallies.push(measure(contender, count, &report).await?);
         }
         rows.push((contender, tallies));
     }
