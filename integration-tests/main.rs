@@ -6,6 +6,7 @@ mod analysis;
 mod clients;
 mod daemons;
 mod firebird;
+mod fuzz;
 mod guarantee;
 mod modes;
 mod operations;

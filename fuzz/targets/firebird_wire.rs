@@ -1,0 +1,6 @@
+#![no_main]
+
+#[path = "../exercises.rs"]
+mod exercises;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| exercises::firebird_wire(bytes));
