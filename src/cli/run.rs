@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::process::ExitCode;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Runtime};
@@ -27,15 +27,25 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     telemetry::init_logging(config.log_format, &config.log_level)?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     allow_sockets(config.max_connections);
-    runtime(&config)?.block_on(serve(config))?;
+    let runtime = runtime(&config)?;
+    // The main thread's stack is whatever the system gave it.
+    let serving = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || runtime.block_on(serve(config)))?;
+    serving.join().map_err(|_| anyhow!("the proxy stopped on an internal error"))??;
     Ok(ExitCode::SUCCESS)
 }
 
+/// Half the cores by default: the relay's work is mostly the kernel's, and it tends to share a machine with its clients.
 fn runtime(config: &Config) -> std::io::Result<Runtime> {
-    let mut builder = Builder::new_multi_thread();
-    if let Some(threads) = config.threads {
-        builder.worker_threads(threads.get());
-    }
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut builder = match config.threads.map_or(cores / 2, usize::from) {
+        // A lone thread needs no work stealing, and saves its wake-ups.
+        0 | 1 => Builder::new_current_thread(),
+        threads => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(threads);
+            builder
+        }
+    };
     builder.thread_stack_size(STACK_BYTES).enable_all().build()
 }
 

@@ -71,7 +71,7 @@ pub struct Config {
     pub log_format: LogFormat,
     /// A level, or a list of `target=level` directives.
     pub log_level: String,
-    /// `None` means one for each core.
+    /// `None` means half the cores.
     pub threads: Option<NonZeroUsize>,
     pub max_connections: usize,
     pub login_timeout: Duration,
