@@ -5,6 +5,7 @@ mod lifecycle;
 mod names;
 mod policies;
 mod retries;
+mod snapshots;
 mod tls;
 
 use tokio_postgres::Client;

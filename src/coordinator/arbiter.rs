@@ -24,8 +24,8 @@ struct State {
 
 struct Open {
     started: Instant,
-    /// Set if other transactions may import this one's snapshot.
-    exported: Option<Window>,
+    /// The names under which other transactions may import this one's snapshot.
+    exported: Vec<(Arc<str>, Window)>,
     /// Dropped, which wakes the receivers, when the transaction finishes.
     waiters: Vec<oneshot::Sender<()>>,
 }
@@ -76,20 +76,17 @@ impl Arbiter {
         self.register(&mut state, self.now(), None)
     }
 
-    /// Registers a transaction that takes over the snapshot of one that is open. We cannot tell which of the exporters
-    /// it names, so its window spans them all. `None` if there is no exporter.
-    pub fn begin_imported(self: &Arc<Self>) -> Option<Ticket> {
+    /// Registers a transaction that takes over the snapshot of an open one. `None` if none has exported that name.
+    pub fn begin_imported(self: &Arc<Self>, name: &str) -> Option<Ticket> {
         let mut state = self.state.lock();
-        let exported = state.open.values().filter_map(|open| open.exported);
-        let window =
-            exported.reduce(|a, b| Window { opened: a.opened.min(b.opened), closed: a.closed.max(b.closed) })?;
+        let window = state.open.values().flat_map(|open| &open.exported).find(|(each, _)| **each == *name)?.1;
         Some(self.register(&mut state, window.opened, Some(window.closed)))
     }
 
     fn register(self: &Arc<Self>, state: &mut State, opened: Tick, closed: Option<Tick>) -> Ticket {
         let id = TxnId(state.next_id);
         state.next_id += 1;
-        state.open.insert(id, Open { started: Instant::now(), exported: None, waiters: Vec::new() });
+        state.open.insert(id, Open { started: Instant::now(), exported: Vec::new(), waiters: Vec::new() });
         match &mut state.seat {
             Seat::Inline(certifier) => certifier.begin(id, opened),
             Seat::Apart { events, .. } => drop(events.send(Event::Begin(id, opened))),
@@ -102,7 +99,7 @@ impl Arbiter {
         let verdict = {
             let mut state = self.state.lock();
             if let Some(open) = state.open.get_mut(&request.id) {
-                open.exported = None;
+                open.exported.clear();
             }
             match &mut state.seat {
                 Seat::Inline(certifier) => return Some(certifier.certify(request, self.now())),
@@ -217,10 +214,10 @@ impl Ticket {
     }
 
     /// Lets other transactions import this one's snapshot.
-    pub fn export(&mut self) {
+    pub fn export(&mut self, names: Vec<Arc<str>>) {
         let window = self.snapshot();
         if let Some(open) = self.arbiter.state.lock().open.get_mut(&self.id) {
-            open.exported = Some(window);
+            open.exported.extend(names.into_iter().map(|name| (name, window)));
         }
     }
 

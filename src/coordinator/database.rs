@@ -89,9 +89,9 @@ impl Database {
         self.arbiter.as_ref().map(Arbiter::begin)
     }
 
-    /// Registers a transaction that takes over an open one's snapshot. `None` if none has been exported.
-    pub fn begin_imported(&self) -> Option<Ticket> {
-        self.arbiter.as_ref()?.begin_imported()
+    /// Registers a transaction that takes over an open one's snapshot. `None` if none has exported that name.
+    pub fn begin_imported(&self, name: &str) -> Option<Ticket> {
+        self.arbiter.as_ref()?.begin_imported(name)
     }
 
     /// Asks whether a transaction may commit. After `Ok` it is presumed to have, until [`Ticket::abort`].
@@ -267,7 +267,15 @@ impl Database {
     }
 
     pub fn leave_in_doubt(&self, transaction: InDoubt) {
-        self.in_doubt.lock().push(transaction);
+        let mut in_doubt = self.in_doubt.lock();
+        // The backend accepted the name, so whoever had it before has finished.
+        if transaction.session.is_none() {
+            in_doubt
+                .iter_mut()
+                .filter(|older| older.prepared == transaction.prepared)
+                .for_each(|older| older.prepared = None);
+        }
+        in_doubt.push(transaction);
     }
 
     /// Whether the prepared transaction of this name may change the schema.

@@ -225,10 +225,6 @@ impl Session {
         if !probe.wrote && !self.open.declared_held_cursor {
             self.open.transaction.ledger.forget_writes();
             self.open.transaction.effects.changes_schema = false;
-        } else if self.open.tracking == Tracking::Exempt && !probe.read_only {
-            return Ok(Err(
-                Fields::unsupported("the transaction began READ ONLY and then wrote; begin it READ WRITE").into()
-            ));
         }
         Ok(Ok(()))
     }
@@ -249,6 +245,8 @@ impl Session {
     pub(super) async fn go_alone(&mut self, mut run: Box<Run>) -> Flow<bool> {
         // Its Parse may have taken a snapshot, and that must be newer than the commits that we are about to wait for.
         self.drain().await?;
+        // The Sync also commits any SET or NOTIFY ahead of it, which a replay would repeat.
+        self.open.transaction.effects.irreversible |= self.open.executed;
         if !self.batch.failed
             && let Err(error) = self.ask_and_sync(&[]).await?
         {

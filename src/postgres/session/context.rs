@@ -11,6 +11,7 @@ use serde::Deserialize;
 
 use super::link::Block;
 use super::own::ATTEMPTS;
+use super::transaction::Tracking;
 use super::{Flow, Interrupt, Session};
 use crate::coordinator::Version;
 use crate::postgres::encoding::Encoding;
@@ -52,7 +53,7 @@ pub struct Probe {
     default_level: String,
     level: String,
     idle_limit: String,
-    pub read_only: bool,
+    read_only: bool,
     /// Whether the transaction has written anything at all.
     pub wrote: bool,
     #[serde(default)]
@@ -233,6 +234,13 @@ impl Session {
     /// Probes inside the open transaction, which takes its snapshot, and dooms it if it has left snapshot isolation.
     /// Nothing may be pending.
     pub(super) async fn probe_in_transaction(&mut self) -> Flow<Result<Probe, Fields>> {
+        let restatable = self.open.tracking == Tracking::Unopened && !self.open.access_settled;
+        if std::mem::take(&mut self.open.lost_level)
+            && restatable
+            && let Err(error) = self.ask("SET transaction_isolation = 'repeatable read'", &[]).await?
+        {
+            return Ok(Err(error));
+        }
         self.open_snapshot();
         let probe = match self.ask(&self.probe_text(), &[]).await? {
             Ok(row) => self.read_probe(row)?,
@@ -245,6 +253,10 @@ impl Session {
         if self.open.is_protected() && Level::parse(&probe.level) == Some(Level::ReadCommitted) {
             let reason = "the transaction dropped to READ COMMITTED; do not reset transaction_isolation inside it";
             self.open.doom = Some(Fields::unsupported(reason));
+        }
+        if self.open.tracking == Tracking::Exempt && !probe.read_only {
+            self.open.doom =
+                Some(Fields::unsupported("the transaction began READ ONLY and did not stay so; begin it READ WRITE"));
         }
         Ok(Ok(probe))
     }

@@ -8,7 +8,7 @@ use super::link::{Acknowledgement, Block, Step};
 use super::names::{Entry, Portal, Prepared};
 use super::rewrite::{Edit, Hidden, Rewrite};
 use super::statement::Run;
-use super::transaction::Tracking;
+
 use super::{Flow, Session};
 use crate::postgres::wire::Frame;
 use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
@@ -203,11 +203,16 @@ impl Session {
             Object::Statement(name) => self.names.statements.get(name),
             Object::Portal(name) => self.names.portals.get(name).map(|portal| &portal.entry),
         };
+        let replans = entry.is_none_or(|entry| entry.prepared.statement.command.may_take_snapshot());
         let hidden = entry.map(|entry| self.hidden_of(entry)).unwrap_or_default();
         if let Object::Statement(_) = object {
             self.link.expect(Step::ParameterTypes(entry.map(|entry| entry.prepared.clone())), None);
         }
         self.link.expect(Step::Description(hidden), None);
+        // A statement whose plan has been invalidated is analysed again, and that takes the snapshot.
+        if replans {
+            self.open_snapshot();
+        }
         self.forward(frame);
     }
 
@@ -231,9 +236,7 @@ impl Session {
         let portal = self.names.portals.get(name).cloned();
         let alone = portal.as_ref().is_some_and(|portal| portal.alone);
         let Some(mut run) = self.execute_run(name, portal.as_deref()).await? else { return Ok(()) };
-        if self.open.tracking == Tracking::Alone && !alone && matches!(run.command, Command::Data(_)) {
-            run.command = Command::Unsupported("execute a routine that commits right after binding it");
-        }
+        run.alone = alone;
         // In autocommit, a routine could commit what we have not certified. In a block it cannot.
         let routine = matches!(run.command, Command::Data(Data::Routine | Data::Stepwise)) && !alone;
         if routine && self.link.is_autocommit() {

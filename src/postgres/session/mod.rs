@@ -196,7 +196,7 @@ impl Session {
             }
             _ if self.batch.failed => Ok(()),
             Request::Query(text) => self.on_query(frame.share(text)).await,
-            Request::FunctionCall { function } => Box::pin(self.on_function_call(&frame, function)).await,
+            Request::FunctionCall(call) => Box::pin(self.on_function_call(&frame, call)).await,
             Request::Parse(parse) => self.on_parse(parse).await,
             Request::Bind(bind) => self.on_bind(&frame, bind).await,
             Request::Describe(object) => {

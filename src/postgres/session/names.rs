@@ -166,13 +166,15 @@ impl Names {
         self.portals.pending.clear();
     }
 
-    /// A Query destroys the unnamed statement and portal. Nothing may be pending.
-    pub fn drop_unnamed(&mut self, journalling: bool) {
+    /// A Query destroys the unnamed statement and, unless it is empty, the unnamed portal. Nothing may be pending.
+    pub fn drop_unnamed(&mut self, journalling: bool, portal_too: bool) {
         if self.statements.confirmed.contains_key(&[][..]) {
             self.statements.propose(b"", None);
             self.confirm_statement(journalling);
         }
-        self.portals.confirmed.remove(&[][..]);
+        if portal_too {
+            self.portals.confirmed.remove(&[][..]);
+        }
     }
 
     pub fn drop_portals(&mut self) {

@@ -108,6 +108,12 @@ impl Session {
         if matches!(run.command, Command::Data(_)) {
             self.open.snapshot_taken();
         }
+        if let Some(names) = run.exported.as_mut().filter(|names| frame.tag() == tag::DATA_ROW && names.len() < 64) {
+            let cells = backend::cells(frame)?;
+            names.extend(
+                cells.iter().flatten().filter(|cell| cell.len() <= 64).map(|cell| String::from_utf8_lossy(cell).into()),
+            );
+        }
         let Hidden { columns, sole } = run.hidden;
         let changed = match frame.tag() {
             tag::DATA_ROW if columns > 0 => {

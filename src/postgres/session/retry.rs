@@ -13,7 +13,7 @@ use super::transaction::End;
 use super::{Batch, Flow, Interrupt, Session};
 use crate::coordinator::{Abort, Signal, Turn};
 use crate::postgres::wire::{Fields, Frame, code};
-use crate::sql::control::Name;
+use crate::sql::control::{Level, Name};
 use crate::telemetry::{AbortReason, RetryOutcome, Visibility};
 
 /// Fresh snapshots that a READ ONLY DEFERRABLE transaction may try, whatever `--retries` says.
@@ -39,6 +39,8 @@ struct Withheld {
     requests_handled: usize,
     batch: Batch,
     in_block: bool,
+    /// The level and whether it was READ ONLY, which a ROLLBACK AND CHAIN passes on.
+    modes: (Level, bool),
     savepoints: Vec<Name>,
     statements: Checkpoint,
 }
@@ -147,6 +149,7 @@ impl Session {
             requests_handled: self.inbox.kept(),
             batch: self.batch,
             in_block: !self.open.ending && !self.link.is_autocommit() && !self.link.wrapped,
+            modes: (self.open.level, self.open.read_only),
             savepoints: self.open.transaction.ledger.savepoints().cloned().collect(),
             statements: self.names.now(),
         }));
@@ -193,7 +196,8 @@ impl Session {
     pub(super) async fn give_up(&mut self) -> Flow {
         let lost = || Interrupt::fatal(code::PROTOCOL_VIOLATION, "lost track of a replay");
         let withheld = self.retries.withheld.take().ok_or_else(lost)?;
-        let Withheld { error, abort, replies, requests_handled, batch, in_block, savepoints, statements } = *withheld;
+        let Withheld { error, abort, replies, requests_handled, batch, in_block, modes, savepoints, statements } =
+            *withheld;
         let cancelled = self.signals.take(Signal::Cancel);
         self.proxy.services.telemetry.retry(if cancelled { RetryOutcome::Cancelled } else { RetryOutcome::Diverged });
         self.outbox.rewind();
@@ -206,6 +210,7 @@ impl Session {
 
         self.open.abort = Some(abort);
         if in_block {
+            (self.open.level, self.open.read_only) = modes;
             self.fail_new_block(savepoints).await?;
             self.open.doom = Some(error.clone());
         } else {
@@ -219,7 +224,8 @@ impl Session {
 
     /// Leaves the backend in a failed block with the client's savepoints, so that its ROLLBACK TO still works.
     async fn fail_new_block(&mut self, savepoints: Vec<Name>) -> Flow {
-        let mut statements = vec![b"BEGIN".to_vec()];
+        let access = if self.open.read_only { " READ ONLY" } else { "" };
+        let mut statements = vec![format!("BEGIN ISOLATION LEVEL REPEATABLE READ{access}").into_bytes()];
         for name in savepoints {
             let doubled = name.iter().flat_map(|byte| std::iter::repeat_n(*byte, if *byte == b'"' { 2 } else { 1 }));
             statements.push(b"SAVEPOINT \"".iter().copied().chain(doubled).chain(*b"\"").collect());

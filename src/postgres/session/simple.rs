@@ -12,7 +12,8 @@ use super::link::{Acknowledgement, Block, Step};
 use super::rewrite::{Edit, Rewrite};
 use super::statement::{Run, Target};
 use super::{Flow, Session};
-use crate::postgres::wire::{Fields, Frame, frontend};
+use crate::postgres::wire::frontend::{self, FunctionCall};
+use crate::postgres::wire::{Fields, Frame};
 use crate::sql::analysis::{Arguments, Source};
 use crate::sql::control::{Command, Data, Statement, split};
 
@@ -58,7 +59,7 @@ impl Session {
             });
         }
         (self.batch.simple, self.batch.several) = (true, statements.len() > 1);
-        self.names.drop_unnamed(self.outbox.transcript.is_replayable());
+        self.names.drop_unnamed(self.outbox.transcript.is_replayable(), !statements[0].span.is_empty());
         let query = Query { text: &text, masked: &masked, statements: &statements };
         let mut next = 0;
         while next < statements.len() && !self.batch.failed {
@@ -111,6 +112,7 @@ impl Session {
                 let command = run.command.clone();
                 let alone = Box::pin(self.go_alone(run)).await?;
                 run = Run::new(if alone { command } else { return Ok(piece.end) });
+                run.alone = true;
             }
             self.anticipate(&mut run);
             if run.refusal.is_some() {
@@ -240,13 +242,12 @@ impl Session {
         undone.map_or_else(|error| self.fail(error), |_| Ok(()))
     }
 
-    pub(super) async fn on_function_call(&mut self, frame: &Frame, function: u32) -> Flow {
+    pub(super) async fn on_function_call(&mut self, frame: &Frame, call: FunctionCall<'_>) -> Flow {
         if !self.begin_last_message().await? {
             return Ok(());
         }
         self.refresh_for_statement().await?;
-        let planned =
-            self.plan(Arc::new(Source::new(equivalent_query(function).as_bytes(), self.context.lexing))).await;
+        let planned = self.plan(Arc::new(Source::new(equivalent_query(&call).as_bytes(), self.context.lexing))).await;
         let mut run = Run::new(Command::Data(Data::Other));
         self.start_execution(&mut run, &planned, Arguments::Unknown);
         self.anticipate(&mut run);
@@ -283,8 +284,11 @@ fn is_surely_valid(query: &Query, first: usize) -> bool {
 }
 
 /// SQL that does what a fast-path call does. Drivers use them for large objects, whose functions have fixed OIDs.
-fn equivalent_query(function: u32) -> String {
-    let (name, arity) = match function {
+fn equivalent_query(call: &FunctionCall) -> String {
+    const READ_MODE: &[u8] = &0x4_0000_u32.to_be_bytes();
+    let (name, arity) = match call.function {
+        // Opened for reading alone, an object is read on the snapshot.
+        952 if call.arguments.get(1) == Some(&Some(READ_MODE)) => ("lo_get", 1),
         715 => ("lo_create", 1),
         952 => ("lo_open", 2),
         953 => ("lo_close", 1),

@@ -17,7 +17,7 @@ use crate::postgres::wire::frontend::Bind;
 use crate::postgres::wire::{Fields, backend, code};
 use crate::sql::analysis::{Arguments, Effects, Ending, Execution, Parameter, Source};
 use crate::sql::control::{Command, Data, Modes, Setting, Statement};
-use crate::transaction::{Planned, Policy};
+use crate::transaction::Planned;
 
 /// A statement prepared by the protocol can itself be an EXECUTE.
 const MAX_EXECUTE_DEPTH: usize = 8;
@@ -35,9 +35,12 @@ pub struct Run {
     /// It ends a block that we opened, so the client is owed the warning that there was none.
     pub ends_our_block: bool,
     pub may_commit: bool,
+    /// It is the routine that was certified to run alone.
+    pub alone: bool,
     /// But for our block, it could have committed.
     pub confined: bool,
-    exports_snapshot: bool,
+    /// Set if it may export a snapshot: the cells of its result, among which is the identifier.
+    pub exported: Option<Vec<Arc<str>>>,
     changes_statements: bool,
 }
 
@@ -52,8 +55,9 @@ impl Run {
             adopts_block: false,
             ends_our_block: false,
             may_commit: false,
+            alone: false,
             confined: false,
-            exports_snapshot: false,
+            exported: None,
             changes_statements: false,
         })
     }
@@ -241,10 +245,11 @@ impl Session {
         }
         self.context.holds_cursors |= effects.changes_schema && effects.irreversible;
         run.may_commit = effects.commits || run.command == Command::Data(Data::Stepwise);
-        run.exports_snapshot = !self.link.is_autocommit()
+        let exports = !self.link.is_autocommit()
             && ["pg_export_snapshot", "PG_EXPORT_SNAPSHOT"]
                 .iter()
                 .any(|name| planned.plan.origin.as_str().contains(name));
+        run.exported = exports.then(Vec::new);
     }
 
     fn doubt_session(&mut self, level_too: bool) {
@@ -255,7 +260,7 @@ impl Session {
 
     /// Moves the session's state past a run that is about to be sent, as if it will succeed, or refuses the run.
     pub(super) fn anticipate(&mut self, run: &mut Run) {
-        run.refusal = run.refusal.take().or_else(|| self.refusal_of(&run.command));
+        run.refusal = run.refusal.take().or_else(|| self.refusal_of(run));
         if run.refusal.is_some() {
             return;
         }
@@ -285,11 +290,17 @@ impl Session {
                 self.link.block = if *chain { Block::Explicit } else { Block::Idle };
             }
             Command::PrepareTransaction(name) => (self.link.block, self.open.preparing) = (Block::Idle, name.clone()),
-            Command::FinishPrepared { id: Some(name), .. } if self.database.prepared_changes_schema(name) => {
-                self.open.schema_change = Some(self.database.schema.announce());
+            Command::FinishPrepared { id, .. } => {
+                self.open.transaction.expect(irreversible);
+                if id.as_ref().is_some_and(|name| self.database.prepared_changes_schema(name)) {
+                    self.open.schema_change = Some(self.database.schema.announce());
+                }
             }
+            // A mode that is set inside a savepoint ends with it.
+            Command::Savepoint(_) => self.open.access_settled = true,
             Command::Set(setting) => {
                 self.open.side_effects = true;
+                self.open.read_only &= *setting != Setting::Unknown;
                 if *setting != Setting::Other {
                     self.doubt_session(*setting == Setting::Unknown);
                 }
@@ -332,7 +343,8 @@ impl Session {
     }
 
     /// The refusal that a command meets in the transaction as it stands. A successful import begins the transaction.
-    fn refusal_of(&mut self, command: &Command) -> Option<Fields> {
+    fn refusal_of(&mut self, run: &Run) -> Option<Fields> {
+        let command = &run.command;
         if self.link.wrapped
             && let Some(name) = command.needs_block(self.batch.several)
         {
@@ -343,19 +355,22 @@ impl Session {
         }
         match command {
             Command::Unsupported(reason) => Some(Fields::unsupported(reason)),
+            Command::Data(_) if self.open.tracking == Tracking::Alone && !run.alone => {
+                Some(Fields::unsupported("execute a routine that commits right after binding it"))
+            }
             Command::Data(_) => self.open.doom.clone(),
             Command::PrepareTransaction(None) => {
                 Some(Fields::unsupported("write the transaction's identifier as a plain ASCII string"))
             }
-            Command::ImportSnapshot if self.open.tracking == Tracking::Unopened && !self.is_exempt() => {
-                self.open.ticket = self.database.begin_imported();
-                if self.open.ticket.is_some() {
-                    self.open.tracking = Tracking::Tracked;
+            // After a data statement the backend has a snapshot, and refuses the import itself.
+            Command::ImportSnapshot(name) if self.open.started.is_none() && !self.is_exempt() => {
+                if let Some(ticket) = name.as_ref().and_then(|name| self.database.begin_imported(name)) {
+                    (self.open.tracking, self.open.ticket) = (Tracking::Tracked, Some(ticket));
+                    return None;
                 }
-                let needed = self.database.tenure.is_some() && self.proxy.services.policy != Policy::Observe;
-                (needed && self.open.ticket.is_none() && self.open.is_protected()).then(|| {
-                    Fields::unsupported("the snapshot to import must come from pg_export_snapshot() in a transaction that is open through this proxy")
-                })
+                let reason = "the snapshot to import must come from pg_export_snapshot() in a transaction that is open \
+                              through this proxy";
+                (self.database.tenure.is_some() && self.open.is_protected()).then(|| Fields::unsupported(reason))
             }
             _ => None,
         }
@@ -363,7 +378,7 @@ impl Session {
 
     /// Only what is declared before the snapshot holds for the whole transaction.
     fn set_access(&mut self, modes: Modes) {
-        if self.open.tracking == Tracking::Unopened {
+        if self.open.tracking == Tracking::Unopened && !self.open.access_settled {
             self.open.read_only = modes.read_only.unwrap_or(self.open.read_only);
             self.open.deferrable = modes.deferrable.unwrap_or(self.open.deferrable);
         }
@@ -409,7 +424,7 @@ impl Session {
                 }
                 self.note_own_commit(first);
             }
-            _ if run.exports_snapshot => self.open.ticket.iter_mut().for_each(|ticket| ticket.export()),
+            _ if let (Some(names), Some(ticket)) = (run.exported, &mut self.open.ticket) => ticket.export(names),
             _ => {}
         }
         Ok(())
@@ -431,7 +446,13 @@ impl Session {
             Some(b"ROLLBACK") => End::RolledBack,
             _ => return Err(Interrupt::fatal(code::PROTOCOL_VIOLATION, "lost track of the transaction's end")),
         };
+        let failed = self.open.abort.is_some();
         self.end_transaction(end, chain);
+        // An error can undo the level that BEGIN set, and then the chained transaction has the session's default.
+        if chain && failed {
+            self.doubt_session(true);
+            self.open.lost_level = self.open.is_protected();
+        }
         Ok(())
     }
 }

@@ -19,6 +19,10 @@ pub struct Open {
     pub level: Level,
     pub read_only: bool,
     pub deferrable: bool,
+    /// It was chained to a failed transaction, so its level has to be stated again.
+    pub lost_level: bool,
+    /// A savepoint has been set, so no later READ ONLY can be relied on.
+    pub access_settled: bool,
     pub tracking: Tracking,
     pub ticket: Option<Ticket>,
     /// The catalog and the rules at its first statement.
@@ -76,6 +80,8 @@ impl Open {
             level: Level::RepeatableRead,
             read_only: false,
             deferrable: false,
+            lost_level: false,
+            access_settled: false,
             tracking: Tracking::Unopened,
             ticket: None,
             version: None,

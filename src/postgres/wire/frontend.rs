@@ -20,9 +20,7 @@ pub enum Request<'a> {
         row_limit: u32,
     },
     Close(Object<'a>),
-    FunctionCall {
-        function: u32,
-    },
+    FunctionCall(FunctionCall<'a>),
     Flush,
     Sync,
     CopyData(&'a [u8]),
@@ -63,7 +61,7 @@ impl<'a> Request<'a> {
             b'D' => Self::Describe(Object::parse(body)?),
             b'E' => Self::Execute { portal: body.string()?, row_limit: body.u32()? },
             b'C' => Self::Close(Object::parse(body)?),
-            b'F' => return Ok(Self::FunctionCall { function: body.u32()? }),
+            b'F' => Self::FunctionCall(FunctionCall::read(body)?),
             b'H' => Self::Flush,
             b'S' => Self::Sync,
             b'd' => return Ok(Self::CopyData(frame.body())),
@@ -77,6 +75,20 @@ impl<'a> Request<'a> {
     /// Whether a message may start with this byte. Checking it first refuses garbage before its "length" is awaited.
     pub fn is_tag(tag: u8) -> bool {
         b"QPBDECFHSdcfX".contains(&tag)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct FunctionCall<'a> {
+    pub function: u32,
+    pub arguments: Vec<Option<&'a [u8]>>,
+}
+
+impl<'a> FunctionCall<'a> {
+    fn read(body: &mut Reader<'a>) -> Result<Self, Malformed> {
+        let (function, _formats) = (body.u32()?, body.list::<_, Vec<_>>(Reader::u16)?);
+        let (arguments, _result_format) = (body.list(Reader::value)?, body.u16()?);
+        Ok(Self { function, arguments })
     }
 }
 

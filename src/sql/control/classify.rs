@@ -128,7 +128,7 @@ impl Words<'_> {
     fn set(self) -> Classified {
         let unscoped = self.skip(1).skip_if("local").skip_if("session").skip_if("session");
         if unscoped.starts(&["transaction", "snapshot"]) {
-            return (Command::ImportSnapshot, Vec::new());
+            return (Command::ImportSnapshot(unscoped.string_at(2)), Vec::new());
         }
         if unscoped.starts(&["transaction"]) {
             let (modes, clauses) = isolation::modes(unscoped.tokens, false);

@@ -50,7 +50,7 @@ pub enum Command {
         modes: Modes,
         reset: bool,
     },
-    ImportSnapshot,
+    ImportSnapshot(Option<Arc<str>>),
     Set(Setting),
     /// `isolation` is set when the answer holds an isolation level.
     Show {

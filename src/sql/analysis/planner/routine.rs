@@ -5,9 +5,9 @@ use super::query::Audience;
 use super::scope::{Scope, Sym};
 use super::{Planned, Planner};
 use crate::catalog::{Argument, Body, Comparison, Event, Routine, RoutineId, RoutineKind};
-use crate::footprint::Extent;
+use crate::footprint::{Extent, Sight};
 use crate::sql::analysis::postgres::{self, BuiltIn};
-use crate::sql::analysis::recipe::{Term, WriteRecipe};
+use crate::sql::analysis::recipe::{ReadRecipe, Term, WriteRecipe};
 use crate::sql::analysis::syntax::{Call, Command, Expr, Modifier, Program};
 use crate::sql::analysis::{DeclaredFunction, Doubt, firebird};
 
@@ -176,8 +176,12 @@ impl<'c> Planner<'c> {
             BuiltIn::Notifies => self.effects.writes = true,
             BuiltIn::Irreversible => self.effects.irreversible = true,
             BuiltIn::ReadsLargeObjects => self.read_extent(large_objects, |read| read),
+            // An object that is opened for writing is read as last committed, not on the snapshot.
+            BuiltIn::OpensLargeObjects => {
+                self.read_extent(large_objects, |read| ReadRecipe { sight: Sight::Latest, ..read })
+            }
             BuiltIn::WritesLargeObjects => {
-                self.read_extent(large_objects, |read| read);
+                self.read_extent(large_objects, |read| ReadRecipe { sight: Sight::Latest, ..read });
                 self.write_whole(large_objects, Event::Update, false);
             }
         }

@@ -85,6 +85,7 @@ pub enum BuiltIn {
     Notifies,
     Irreversible,
     ReadsLargeObjects,
+    OpensLargeObjects,
     WritesLargeObjects,
 }
 
@@ -102,7 +103,8 @@ pub fn built_in(name: &str) -> BuiltIn {
         "set_config" => BuiltIn::ChangesSession,
         "pg_notify" => BuiltIn::Notifies,
         "lo_close" | "lo_tell" | "lo_tell64" => BuiltIn::Pure,
-        "lo_open" | "loread" | "lo_get" | "lo_lseek" | "lo_lseek64" | "lo_export" => BuiltIn::ReadsLargeObjects,
+        "lo_open" => BuiltIn::OpensLargeObjects,
+        "loread" | "lo_get" | "lo_lseek" | "lo_lseek64" | "lo_export" => BuiltIn::ReadsLargeObjects,
         _ if name == "lowrite" || name.starts_with("lo_") => BuiltIn::WritesLargeObjects,
         _ if IRREVERSIBLE.split(' ').any(|prefix| name.starts_with(prefix)) => BuiltIn::Irreversible,
         _ => BuiltIn::Pure,
