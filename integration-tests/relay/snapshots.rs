@@ -110,3 +110,30 @@ async fn rolling_back_a_reused_name_does_not_undo_its_first_bearer() {
     rival.run(&format!("ROLLBACK PREPARED '{name}'")).await;
     assert_eq!(victim.query("COMMIT").await, "E 40001, Z I");
 }
+
+#[tokio::test]
+async fn a_slow_first_statement_is_refused_only_once() {
+    // It waits for a lock, and meanwhile two commits land inside its window.
+    let slow = "SELECT sum(balance) FROM account WHERE pg_advisory_xact_lock_shared(1) IS NOT NULL";
+    for extended in [false, true] {
+        let (db, proxy, mut reader) = start(&[]).await;
+        let (first, second) = (proxy.connect().await, proxy.connect().await);
+        reader.exchange(&[parse("slow", slow), sync()]).await;
+        let mut outcomes = Vec::new();
+        for _ in 0..2 {
+            let gate = Gate::close(&db, "SELECT pg_advisory_xact_lock(1)").await;
+            reader
+                .send(&if extended { vec![bind("", "slow", &[]), execute(""), sync()] } else { vec![query(slow)] })
+                .await;
+            gate.wait_for_arrival().await;
+            // Seeing the second writer alone would be an anomaly: it must come after the first.
+            first.run("BEGIN; SELECT balance FROM account WHERE id = 2; DELETE FROM account WHERE id = 1; INSERT INTO account VALUES (1, 1)").await;
+            second.run("UPDATE account SET balance = balance + 1 WHERE id = 2").await;
+            first.run("COMMIT").await;
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+            gate.open().await;
+            outcomes.push(errors(&reader.until(b"Z").await).concat());
+        }
+        assert_eq!(outcomes, ["40001", ""], "extended: {extended}");
+    }
+}

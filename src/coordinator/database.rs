@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::arbiter::{Arbiter, Ticket};
 use super::schema::{Schema, SchemaChange, Version};
+use super::slow_plans::SlowPlans;
 use super::turns::{Contention, Turn, Turns};
 use super::{Services, Signal, Signals};
 use crate::catalog::Catalog;
@@ -29,6 +30,7 @@ pub struct Database {
     /// Names this proxy's tenure of the fence, so that a session can check with the backend that it still lasts.
     pub tenure: Option<i32>,
     pub(super) arbiter: Option<Arc<Arbiter>>,
+    pub slow_plans: SlowPlans,
     turns: Turns,
     members: Mutex<HashMap<usize, Arc<Signals>>>,
     pub(super) in_doubt: Mutex<Vec<InDoubt>>,
@@ -81,7 +83,19 @@ impl Database {
         };
         let schema = Schema::new(&name, services.config.mode, services.rules.borrow().value.clone());
         let (members, in_doubt, adopted, closed) = Default::default();
-        Ok(Self { name, services, schema, tenure, arbiter, turns: Turns::new(), members, in_doubt, adopted, closed })
+        Ok(Self {
+            name,
+            services,
+            schema,
+            tenure,
+            arbiter,
+            slow_plans: SlowPlans::new(),
+            turns: Turns::new(),
+            members,
+            in_doubt,
+            adopted,
+            closed,
+        })
     }
 
     /// Registers a transaction, before anything that may take its snapshot is sent. `None` if the mode tracks none.

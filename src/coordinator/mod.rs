@@ -12,6 +12,7 @@ mod registry;
 mod schema;
 mod services;
 mod signals;
+mod slow_plans;
 mod turns;
 
 pub use arbiter::Ticket;
@@ -22,4 +23,5 @@ pub use registry::{JoinError, Registry};
 pub use schema::{SchemaChange, Version};
 pub use services::Services;
 pub use signals::{Signal, Signals};
+pub use slow_plans::PlanKey;
 pub use turns::{Contention, Turn};

@@ -145,6 +145,9 @@ impl Session {
             self.open.ending = true;
             return Ok(true);
         };
+        if veto.abort.is_some() {
+            self.note_refusal();
+        }
         // The replies to the Parse and Bind of a COMMIT may still be on their way, and come before its error.
         Box::pin(self.drain()).await?;
         // One of them failed, so the backend would have skipped the COMMIT.

@@ -10,6 +10,7 @@ use super::rewrite::{Edit, Hidden, Rewrite};
 use super::statement::Run;
 
 use super::{Flow, Session};
+use crate::coordinator::PlanKey;
 use crate::postgres::wire::Frame;
 use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
 use crate::sql::analysis::{Returning, Source};
@@ -184,6 +185,9 @@ impl Session {
             self.link.sent_extended();
         } else {
             self.forward(frame);
+        }
+        if portal.planned.as_ref().is_some_and(|planned| self.wants_early_snapshot(PlanKey::of(&planned.plan))) {
+            self.send_flush();
         }
         let reads = (portal.planned.is_some() && !bind.portal.is_empty()).then(|| self.bound_run(&portal));
         let proves_snapshot = command == Command::Data(Data::Query);

@@ -104,7 +104,7 @@ impl Session {
             return Ok(piece.end);
         }
 
-        let autocommit = self.link.is_autocommit();
+        let mut autocommit = self.link.is_autocommit();
         let (mut runs, mut edits) = (Vec::with_capacity(statements.len()), Vec::new());
         for statement in statements {
             let mut run = self.simple_run(query, statement, &mut edits).await;
@@ -113,6 +113,18 @@ impl Session {
                 let alone = Box::pin(self.go_alone(run)).await?;
                 run = Run::new(if alone { command } else { return Ok(piece.end) });
                 run.alone = true;
+            }
+            let slow = self.open.first_plan.is_some_and(|plan| self.wants_early_snapshot(plan));
+            if slow
+                && !self.batch.several
+                && run.command == Command::Data(Data::Query)
+                && self.link.block != Block::Failed
+            {
+                Box::pin(self.take_snapshot_early()).await?;
+                if self.batch.failed {
+                    return Ok(piece.end);
+                }
+                autocommit = false;
             }
             self.anticipate(&mut run);
             if run.refusal.is_some() {
@@ -144,6 +156,22 @@ impl Session {
         }
         self.link.sent_last();
         Ok(piece.end)
+    }
+
+    /// A Query gives no sign of its snapshot until it ends, so for a slow one a round trip of ours takes it first.
+    async fn take_snapshot_early(&mut self) -> Flow {
+        if self.link.is_autocommit() {
+            self.wrap();
+            self.drain().await?;
+        }
+        if !self.batch.failed {
+            self.open_snapshot();
+            match self.ask("/* unskew */ SELECT", &[]).await? {
+                Ok(_) => self.open.snapshot_taken(),
+                Err(error) => self.fail(error)?,
+            }
+        }
+        Ok(())
     }
 
     fn piece_end(&self, statements: &[Statement], first: usize) -> usize {

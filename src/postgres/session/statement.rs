@@ -12,6 +12,7 @@ use super::names::{Entry, Portal, Prepared};
 use super::rewrite::Hidden;
 use super::transaction::{End, Tracking};
 use super::{Flow, Interrupt, Session};
+use crate::coordinator::PlanKey;
 use crate::footprint::{Footprint, Origin};
 use crate::postgres::wire::frontend::Bind;
 use crate::postgres::wire::{Fields, backend, code};
@@ -239,6 +240,7 @@ impl Session {
         self.database.count_fallbacks(&planned.plan);
         self.open.transaction.expect(effects);
         self.open.started.get_or_insert_with(Instant::now);
+        self.open.first_plan.get_or_insert(PlanKey::of(&planned.plan));
         if effects.changes_session || effects.irreversible {
             self.doubt_session(true);
             self.context.doubts_statements |= effects.changes_schema;

@@ -1,12 +1,12 @@
 //! The open transaction, from the session's side: how it starts, and what its end sets right.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Session;
 use super::link::Block;
 use crate::certify::Mode;
-use crate::coordinator::{Abort, InDoubt, SchemaChange, Ticket, Version};
+use crate::coordinator::{Abort, InDoubt, PlanKey, SchemaChange, Ticket, Version};
 use crate::postgres::wire::Fields;
 use crate::sql::control::Level;
 use crate::telemetry::{AbortReason, Visibility};
@@ -31,6 +31,9 @@ pub struct Open {
     pub lacks_catalog: bool,
     /// When its first data statement was sent.
     pub started: Option<Instant>,
+    /// The plan of that statement, and how long it took to prove the snapshot.
+    pub first_plan: Option<PlanKey>,
+    pub first_reply: Option<Duration>,
     /// A statement has been executed, so the next is not the first.
     pub executed: bool,
     /// It did something beside reading that a commit makes last, such as SET or LISTEN.
@@ -87,6 +90,8 @@ impl Open {
             version: None,
             lacks_catalog: false,
             started: None,
+            first_plan: None,
+            first_reply: None,
             executed: false,
             side_effects: false,
             changed_session: false,
@@ -115,6 +120,7 @@ impl Open {
     }
 
     pub fn snapshot_taken(&mut self) {
+        self.first_reply.get_or_insert_with(|| self.started.map(|started| started.elapsed()).unwrap_or_default());
         if let Some(ticket) = &mut self.ticket {
             ticket.snapshot_taken();
         }
@@ -131,6 +137,19 @@ impl Session {
             self.open.tracking = Tracking::Exempt;
         } else {
             (self.open.tracking, self.open.ticket) = (Tracking::Tracked, self.database.begin());
+        }
+    }
+
+    /// Whether the snapshot is still unproved, and this statement is known to be slow in proving it.
+    pub(super) fn wants_early_snapshot(&self, plan: PlanKey) -> bool {
+        self.open.first_reply.is_none() && self.database.slow_plans.contains(plan)
+    }
+
+    /// Learns from a refusal whether the first statement's slowness may be to blame.
+    pub(super) fn note_refusal(&self) {
+        const SLOW: Duration = Duration::from_millis(2);
+        if let Some(plan) = self.open.first_plan.filter(|_| self.open.first_reply > Some(SLOW)) {
+            self.database.slow_plans.insert(plan);
         }
     }
 
