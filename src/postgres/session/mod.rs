@@ -21,6 +21,7 @@ mod retry;
 mod rewrite;
 mod simple;
 mod statement;
+mod steering;
 mod transaction;
 
 use std::sync::Arc;
