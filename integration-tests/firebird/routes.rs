@@ -18,6 +18,8 @@ const SCHEMA: &str = "CREATE DOMAIN caseless AS varchar(10) CHARACTER SET UTF8 C
     CREATE DOMAIN while_covered AS integer CHECK (VALUE = (SELECT on_call FROM doctor WHERE id = 1))^
     CREATE VIEW everyone AS SELECT * FROM doctor^
     CREATE VIEW swapped (on_call, id) AS SELECT id, on_call FROM doctor^
+    CREATE VIEW checked AS SELECT id, on_call FROM doctor WHERE id > 0 WITH CHECK OPTION^
+    CREATE TRIGGER after_check FOR checked AFTER UPDATE AS BEGIN END^
     CREATE VIEW desk AS SELECT id, rings FROM pager^
     ALTER TABLE doctor ALTER on_call POSITION 1^
     CREATE TRIGGER at_desk FOR desk BEFORE UPDATE AS BEGIN UPDATE doctor SET on_call = 0 WHERE id = new.rings; END^
@@ -76,6 +78,7 @@ const WRITES: &[&str] = &[
     "UPDATE doctor SET on_call = 0 WHERE id = ? <-1.6",
     "UPDATE everyone SET on_call = 0 WHERE name = 'Bob'",
     "UPDATE swapped SET id = 0 WHERE on_call = 2",
+    "UPDATE checked SET on_call = 0 WHERE id = 2",
     "UPDATE desk SET rings = 2",
     "DELETE FROM pager",
     "SELECT * FROM bob_leaves",

@@ -27,9 +27,10 @@ const ARGUMENTS: &str = "
 
 const TRIGGERS: &str = "
     SELECT rdb$trigger_name, rdb$relation_name, rdb$trigger_type, rdb$system_flag, rdb$trigger_source, rdb$engine_name
-    FROM rdb$triggers WHERE COALESCE(rdb$trigger_inactive, 0) = 0 AND COALESCE(rdb$system_flag, 0) IN (0, 3)";
+    FROM rdb$triggers WHERE COALESCE(rdb$trigger_inactive, 0) = 0 AND COALESCE(rdb$system_flag, 0) IN (0, 3, 5)";
 
 const CHECK_CONSTRAINT: i64 = 3;
+const VIEW_CHECK: i64 = 5;
 const ON_CONNECTION: [i64; 2] = [8192, 8193];
 const ON_START_OR_COMMIT: [i64; 2] = [8194, 8195];
 /// What it writes is rolled back with the rest.
@@ -98,7 +99,9 @@ impl Loader<'_> {
 
     pub(super) async fn triggers(&mut self) -> Result<(), Error> {
         let mut of_transactions = Vec::new();
-        for row in self.rows(TRIGGERS).await? {
+        let (view_checks, rows): (Vec<_>, Vec<_>) =
+            self.rows(TRIGGERS).await?.into_iter().partition(|row| row.number(3) == VIEW_CHECK);
+        for row in rows {
             let (name, kind, source) =
                 (row.text(0), row.number(2), row.optional(4).filter(|_| row.optional(5).is_none()));
             if row.number(3) == CHECK_CONSTRAINT {
@@ -110,6 +113,10 @@ impl Loader<'_> {
             }
             let routine = self.add(name, self.body(source), |routine| routine);
             match self.relations.get_mut(row.text(1)) {
+                // Behind a check option, an AFTER trigger runs beside the write and not instead of it.
+                Some(view) if kind % 2 == 0 && view_checks.iter().any(|check| check.text(1) == row.text(1)) => {
+                    view.definition = None
+                }
                 Some(table) => table.triggers.push(trigger(name, kind, routine, table.kind == RelationKind::View)),
                 None if ON_START_OR_COMMIT.contains(&kind) => of_transactions.push(routine),
                 None if ON_CONNECTION.contains(&kind) || kind == ON_ROLLBACK => {}

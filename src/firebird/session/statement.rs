@@ -81,9 +81,15 @@ impl Session {
         request: &Request,
         sql: &Sql,
         items: &[u8],
-        open: Option<&mut Open>,
+        mut open: Option<&mut Open>,
     ) -> Answer<Response> {
         let (handle, mut prepared) = (request.object(), Prepared::new(sql.clone(), self.utf8));
+        let statement = attempt!(self.objects.statements.get(&handle).ok_or_else(|| Status::of(code::BAD_STATEMENT)));
+        if let Some(cursor) = &statement.cursor {
+            // A replay would run the new text in the open cursor's place.
+            let owner = self.transactions.get_mut(&cursor.owner).map(|owner| &mut **owner);
+            owner.or(open.as_deref_mut()).into_iter().for_each(|owner| owner.work.journal = None);
+        }
         let mut packet = attempt!(self.addressed(request, open).await?);
         if let Command::Begin(_) = prepared.command {
             // It is never executed there, and may name a level that the backend does not know.
@@ -196,6 +202,10 @@ impl Session {
         let (succeeded, ledger) = (!ran.status.is_error(), &mut open.work.transaction.ledger);
         match (&prepared.command, &run) {
             (_, Some(run)) if succeeded => open.work.record(run.completed(ran.changed, &step.image())),
+            // The server checks and converts a singleton after the statement has run, and then undoes nothing.
+            (_, Some(run)) if call.returns && run.writes() && !ran.status.is_conflict() => {
+                open.work.record(run.completed(None, &[]))
+            }
             (Command::Savepoint(name), _) if succeeded => ledger.savepoint(name.clone()),
             // With ONLY, the ledger may keep the savepoint: the backend refuses to roll back to it.
             (Command::Release { name, only: false }, _) if succeeded => ledger.release(name),
@@ -234,7 +244,8 @@ impl Session {
     ) -> Flow<Step> {
         handle.and_then(|handle| self.twin(handle)).into_iter().for_each(|twin| twin.records = None);
         let counts = handle.is_some() && !prepared.has_cursor && run.is_some_and(Run::writes);
-        if let Some((own, run)) = handle.zip(run).filter(|(_, run)| counts && run.older.is_none())
+        if let Some((own, run)) =
+            handle.zip(run).filter(|(_, run)| counts && run.older.is_none() && !run.plan.effects.irreversible)
             && let Some(StandIn { handle, prepared, call }) = self.stand_in(own, backend, &run.plan, call).await?
         {
             let ran = self.send_run(backend, &prepared.sql, &call, Some(handle), true).await?;
