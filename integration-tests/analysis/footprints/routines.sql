@@ -75,7 +75,24 @@ CREATE TABLE desk (ticket ticket);
 CREATE FUNCTION roughly(int, text) RETURNS bool LANGUAGE sql AS 'SELECT true';
 CREATE OPERATOR <= (LEFTARG = int, RIGHTARG = text, FUNCTION = roughly);
 
+CREATE TABLE doubled (id int PRIMARY KEY, k int, twice int GENERATED ALWAYS AS (k * 2) STORED);
+CREATE TABLE doubled_log (id int, twice int, at timestamp);
+CREATE FUNCTION log_doubled() RETURNS trigger LANGUAGE plpgsql
+    AS 'BEGIN INSERT INTO doubled_log VALUES (NEW.id, NEW.twice); RETURN NEW; END';
+CREATE TRIGGER log BEFORE UPDATE ON doubled FOR EACH ROW EXECUTE FUNCTION log_doubled();
+INSERT INTO doubled VALUES (1, 2);
+
 ----
+
+UPDATE doubled SET id = 3 WHERE id = 1 AND twice = 4
+--> read doubled (id, twice) where id = 1 and twice = 4
+--> check none in doubled (id) where id = 3
+--> update doubled (id) where id = 1 and k = 2 and twice = 4 giving id = 3 and k = 2 and twice = 4
+--> insert into doubled_log giving id = 3 and at is null
+--> returns 1 more
+
+SELECT id FROM doubled_log WHERE at IN ('2024-01-01 10:00+05', '2024-01-02 00:00+00'::timestamptz)
+--> read doubled_log (id, at) where at is not null
 
 UPDATE account SET balance = 1 WHERE id = 1
 --> read account (id) where id = 1
@@ -238,5 +255,5 @@ SELECT pg_advisory_unlock_all(), pg_notify('channel', '')
 --> effects: writes, irreversible
 
 SELECT lo_from_bytea(0, '') IS NULL
---> read pg_catalog.pg_largeobject
+--> check latest pg_catalog.pg_largeobject
 --> update pg_catalog.pg_largeobject

@@ -7,7 +7,7 @@ use super::frame::{Frame, Locals, Manner, Subject};
 use super::from::hidden;
 use super::scope::{Heading, Output, Sym};
 use super::{Planned, Planner};
-use crate::catalog::{Body, Column, Comparison, Event, Relation, Timing, Trigger};
+use crate::catalog::{Body, Column, Comparison, Event, Fill, Relation, Timing, Trigger};
 use crate::footprint::ColumnSet;
 use crate::sql::analysis::postgres;
 use crate::sql::analysis::recipe::{Cause, Side, Term};
@@ -108,7 +108,9 @@ impl<'c> Planner<'c> {
                 let before = trigger.timing != Timing::After;
                 let mut unsettled = planner.habits(holder, trigger, written.event).assigned;
                 if before {
-                    unsettled |= written.interference.assigned;
+                    // Generated columns are computed after the BEFORE triggers, which see NULL in their place.
+                    let generated = holder.columns.iter().filter(|column| matches!(column.fill, Fill::Generated(_)));
+                    unsettled |= written.interference.assigned | generated.map(|column| column.id).collect();
                 }
                 let cause = Cause { write: written.index, attempted: before && written.interference.may_skip };
                 if !written.moves {

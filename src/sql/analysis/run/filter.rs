@@ -76,6 +76,12 @@ impl<'a> Evaluation<'a> {
             });
         };
         let data = self.values_beside(term, ty);
+        // In a list, one item with a zone makes the strings beside it keep their offsets.
+        let zoned = |datum: &Datum| matches!(datum.typed(ty, self.utc), Some((Comparison::Instant, _)));
+        let untyped = |datum: &Datum| matches!(datum, Datum::Raw(raw) if raw.type_id == 0);
+        if ty.comparison == Comparison::Timestamp && data.iter().any(untyped) && data.iter().any(zoned) {
+            return check.rejects_null().then(ValueSet::not_null);
+        }
         if let Check::NoneOf(_) = check {
             return self.none_of(&data, ty);
         }
