@@ -214,3 +214,29 @@ async fn a_prepared_statement_outlives_a_change_of_its_procedure() {
     assert_refused(alice.commit().await, code::UPDATE_CONFLICT);
     assert_eq!(run(&db, ON_CALL).await, "1");
 }
+
+/// The server counts a singleton's rows after the statement has run, and leaves its writes in place.
+#[tokio::test]
+async fn a_singleton_that_fails_has_still_written() {
+    use unskew::firebird::wire::format::Format;
+    use unskew::firebird::wire::request::{self, Call, Sql};
+
+    let silent = "EXECUTE BLOCK RETURNS (n integer) AS BEGIN
+        UPDATE doctor SET on_call = 0 WHERE id = 2; IF (1 = 0) THEN SUSPEND; END";
+    let db = database(SCHEMA).await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    for (target, skews) in [(&db, true), (&*proxy, false)] {
+        attach(target).await.script(statements(RESET)).await.unwrap();
+        let mut alice = Transaction::begin(target, "SNAPSHOT").await;
+        let mut bob = Transaction::begin(target, "SNAPSHOT").await;
+        alice.run("SELECT on_call FROM doctor WHERE id = 2").await;
+        alice.run("UPDATE doctor SET on_call = 0 WHERE id = 1").await;
+        bob.run(READ).await;
+        let output = Some(Format::of_texts([Some(128)].into_iter()));
+        let call = Call { parameters: None, returns: true, output, declares: None };
+        assert!(bob.client.request(&request::immediate(bob.handle, &Sql::new(silent), &call)).await.is_err());
+        assert_eq!(bob.run("SELECT on_call FROM doctor WHERE id = 2").await, "0");
+        alice.commit().await.unwrap();
+        assert_eq!(bob.commit().await.is_ok(), skews);
+    }
+}

@@ -197,6 +197,10 @@ fn extended() -> Vec<(&'static str, Conversation)> {
             "a finished write fetched",
             vec![vec![parse("", RAISE), bind("p", "", &[]), execute("p"), flush()], synced("FETCH p")],
         ),
+        (
+            "a write described in a failed transaction",
+            vec![prepare("d", RAISE), begin(), synced("SELECT 1/0"), vec![describe_statement("d"), sync()]],
+        ),
         ("SAVEPOINT behind a CALL", vec![[unsynced("CALL double_up(1)"), synced("SAVEPOINT a")].concat()]),
         ("COMMIT AND CHAIN behind a CALL", vec![[unsynced("CALL double_up(1)"), synced("COMMIT AND CHAIN")].concat()]),
         (
@@ -330,14 +334,4 @@ async fn copy_gets_the_same_replies() {
 #[tokio::test]
 async fn other_encodings_get_the_same_replies() {
     compare(encodings()).await;
-}
-
-/// A documented difference: to the server, the write returns rows, and those cannot be described in a failed block.
-#[tokio::test]
-async fn a_write_described_in_a_failed_transaction_gets_the_error_of_a_query() {
-    let comparison = Comparison::new(&[]).await;
-    let mut wire = comparison.proxy.wire().await;
-    wire.exchange(&[parse("d", RAISE), sync()]).await;
-    wire.query("BEGIN; SELECT 1/0").await;
-    assert_eq!(transcript(&wire.exchange(&[describe_statement("d"), sync()]).await), "E 25P02, Z E");
 }

@@ -9,7 +9,7 @@ use super::names::{Entry, Portal, Prepared};
 use super::rewrite::{Edit, Hidden, Rewrite};
 use super::statement::Run;
 
-use super::{Flow, Session};
+use super::{Flow, Session, own};
 use crate::coordinator::PlanKey;
 use crate::postgres::wire::Frame;
 use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
@@ -98,6 +98,12 @@ impl Session {
         match own {
             true => self.link.expect_own(step),
             false => self.link.expect(step, entry.rewrite.clone()),
+        }
+        if entry.hidden.sole && entry.prepared.types.get().is_none() {
+            // See `describe_stand_in`, which needs the types.
+            frontend::put_describe(&mut self.backend.output, Object::Statement(name));
+            self.link.expect_own(Step::ParameterTypes(Some(entry.prepared.clone())));
+            self.link.expect_own(Step::Description(Hidden::default()));
         }
         self.names.statements.propose(name, Some(entry));
     }
@@ -209,6 +215,11 @@ impl Session {
         };
         let replans = entry.is_none_or(|entry| entry.prepared.statement.command.may_take_snapshot());
         let hidden = entry.map(|entry| self.hidden_of(entry)).unwrap_or_default();
+        if let (Object::Statement(_), Some(entry), true) =
+            (object, entry, hidden.sole && self.link.block == Block::Failed)
+        {
+            return self.describe_stand_in(&entry.prepared.clone());
+        }
         if let Object::Statement(_) = object {
             self.link.expect(Step::ParameterTypes(entry.map(|entry| entry.prepared.clone())), None);
         }
@@ -218,6 +229,23 @@ impl Session {
             self.open_snapshot();
         }
         self.forward(frame);
+    }
+
+    /// A failed block lets a write be described, but not one that returns rows, as ours does. An empty statement with the
+    /// same parameters gets the answer that the client's would have.
+    fn describe_stand_in(&mut self, prepared: &Prepared) {
+        let (out, stand_in) = (&mut self.backend.output, Object::Statement(own::NAME));
+        frontend::put_close(out, stand_in);
+        frontend::put_parse(out, own::NAME, b"", prepared.types());
+        frontend::put_describe(out, stand_in);
+        frontend::put_close(out, stand_in);
+        let acknowledged = || Step::Acknowledged(Acknowledgement::default());
+        self.link.expect_own(acknowledged());
+        self.link.expect_own(acknowledged());
+        self.link.expect(Step::ParameterTypes(None), None);
+        self.link.expect(Step::Description(Hidden::default()), None);
+        self.link.expect_own(acknowledged());
+        self.link.sent_extended();
     }
 
     pub(super) fn on_close(&mut self, frame: &Frame, object: Object) {

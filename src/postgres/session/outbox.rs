@@ -96,10 +96,11 @@ impl Outbox {
     pub fn push_parameter(&mut self, status: &Frame) {
         let status = Frame::build(status.tag(), |body| body.extend_from_slice(status.body()));
         let name = |frame: &Frame| frame.reader().string().ok().map(<[u8]>::to_vec);
-        match self.parameters.iter_mut().find(|(told, _)| name(told) == name(&status)) {
-            Some((told, newer)) => *newer = (*told != status).then_some(status),
-            None => self.parameters.push((status, None)),
-        }
+        let told = self.parameters.iter().position(|(told, _)| name(told) == name(&status));
+        // Moving it to the end keeps changes in the order that the backend reported them.
+        let told = told.map_or_else(|| status.clone(), |at| self.parameters.remove(at).0);
+        let newer = (told != status).then_some(status);
+        self.parameters.push((told, newer));
     }
 
     fn has_asides(&self) -> bool {

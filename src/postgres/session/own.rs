@@ -6,7 +6,7 @@ use crate::postgres::wire::frontend::{self, Bind, Object};
 use crate::postgres::wire::{Fields, Frame, code};
 
 /// Names both our statement and our portal. The unnamed ones are the client's.
-const NAME: &[u8] = b"unskew:own";
+pub const NAME: &[u8] = b"unskew:own";
 /// A late cancel request can fail a statement of ours, so those that must succeed get a few tries.
 pub const ATTEMPTS: usize = 5;
 
