@@ -52,6 +52,20 @@ impl Proxy {
 
     pub fn signal(&self, signal: Signal) {
         self.running.process.signal(signal).unwrap();
+        // A stop reaches the threads one by one, and until then they would go on serving.
+        let deadline = std::time::Instant::now() + super::PATIENCE;
+        while signal == Signal::SIGSTOP && !self.is_stopped() {
+            assert!(std::time::Instant::now() < deadline, "the proxy does not stop");
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+
+    fn is_stopped(&self) -> bool {
+        let mut threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+        threads.all(|thread| {
+            std::fs::read_to_string(thread.unwrap().path().join("status"))
+                .is_ok_and(|status| status.contains("State:\tT"))
+        })
     }
 
     pub async fn wait_for_exit(&mut self) -> ExitStatus {
