@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use super::Services;
+use super::{Backend, Registry, Services};
 use crate::telemetry::ConnectionRefusal;
 
 pub struct Connections {
@@ -40,8 +40,12 @@ impl Connections {
         }
     }
 
-    /// Waits until every connection has ended, or the drain timeout has passed.
-    pub async fn drained(&self) {
+    /// Waits for `stop`, asks the sessions to end, and waits until they have or the drain timeout has passed.
+    ///
+    /// Go on accepting meanwhile: a cancel request may need a new connection, and a client deserves a reason.
+    pub async fn drain_on(&self, stop: impl Future<Output = ()>, registry: &Registry<impl Backend>) {
+        stop.await;
+        registry.drain();
         let open = || self.capacity - self.sockets.available_permits();
         tracing::info!(connections = open(), "draining");
         let emptied = async {

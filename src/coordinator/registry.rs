@@ -153,7 +153,7 @@ impl<B: Backend> Registry<B> {
     }
 
     /// Asks every session to end once it is between transactions.
-    pub fn drain(&self) {
+    pub(super) fn drain(&self) {
         self.services.telemetry.set_readiness(Readiness::Draining);
         self.open.lock().values().for_each(|database| database.signal(Signal::Drain));
     }

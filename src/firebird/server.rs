@@ -52,14 +52,9 @@ impl Server {
                 connections.spawn(accepted.map(|(stream, _)| connection(self.proxy.clone(), stream))).await;
             }
         };
-        let draining = async {
-            stop.await;
-            self.proxy.registry.drain();
-            connections.drained().await;
-        };
         tokio::select! {
             () = accepting => {}
-            () = draining => {}
+            () = connections.drain_on(stop, &self.proxy.registry) => {}
         }
     }
 }

@@ -47,16 +47,10 @@ impl Server {
                 connections.spawn(socket.map(|socket| connection(self.proxy.clone(), socket))).await;
             }
         };
-        let draining = async {
-            stop.await;
-            self.proxy.registry.drain();
-            connections.drained().await;
-        };
-        // Accepting goes on while draining: a cancel request needs a new connection, and a client deserves a reason.
         tokio::select! {
             () = accepting => {}
             () = reload_certificate(&self.proxy) => {}
-            () = draining => {}
+            () = connections.drain_on(stop, &self.proxy.registry) => {}
         }
     }
 }

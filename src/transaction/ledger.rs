@@ -119,10 +119,6 @@ impl Ledger {
         self.new_keys.contains(&Extent::Everything)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.footprint.is_empty()
-    }
-
     /// Whether the footprint had to be widened to fit.
     pub fn was_widened(&self) -> bool {
         self.widened
