@@ -10,6 +10,7 @@ pub mod cli;
 pub mod config;
 pub mod coordinator;
 pub mod daemon;
+pub mod document;
 pub mod estimate;
 pub mod explore;
 pub mod firebird;

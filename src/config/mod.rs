@@ -8,7 +8,6 @@ mod url;
 mod users;
 mod values;
 mod watch;
-pub mod yaml;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -24,6 +23,7 @@ pub use users::Users;
 pub use watch::{Versioned, watch};
 
 use crate::certify::Mode;
+pub use crate::document::yaml;
 
 /// Which transactions are protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

@@ -13,11 +13,13 @@ use dashmap::DashMap;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
+use super::Abort;
 use crate::catalog::Catalog;
 use crate::certify::Mode;
 use crate::daemon::{Daemons, Rules};
 use crate::footprint::Write;
 use crate::sql::analysis::{Analyzer, Directives, Environment, Images};
+use crate::telemetry::AbortReason;
 use crate::transaction::Planned;
 
 /// A catalog together with the rules compiled against it.
@@ -95,6 +97,14 @@ impl Version {
             daemons.push(Arc::new(Daemons::compile(&older.rules, self.catalog.clone()?, &self.database)));
         }
         Some(daemons)
+    }
+
+    /// The daemons that a transaction must obey, if it began under `first`. One that straddles a reload obeys both the
+    /// old rules and the new, since its rival may have had either.
+    pub fn daemons_since(&self, first: &Self) -> Result<Vec<Arc<Daemons>>, Box<Abort>> {
+        let detail =
+            "The catalog is not loaded, so the daemons that guard this write are unknown. See the proxy's log.";
+        self.daemons_for_rules_of(first).ok_or_else(|| Box::new(Abort::new(AbortReason::Other, detail)))
     }
 
     /// Whether a statement that was planned on an older catalog has the same plan on this one.

@@ -7,8 +7,8 @@ use super::name::Name;
 use super::route::{self, Fit, Hop};
 use super::rules::{Function, Rules, Step};
 use crate::catalog::{Body, Catalog, Comparison, Dialect, Relation, RelationKind, Routine};
-use crate::config::text::advice;
-use crate::config::yaml::{Position, Problem};
+use crate::document::advice;
+use crate::document::yaml::{Position, Problem};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::name::{Name, QualifiedName};
 use super::rules::{Rule, Rules, Step};
-use crate::config::yaml::{Position, Problem};
+use crate::document::yaml::{Position, Problem};
 use crate::sql::lexer::{Kind, Lexer, Lexing, Token};
 
 /// The YAML for a text of CREATE DAEMON statements.

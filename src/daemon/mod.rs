@@ -31,7 +31,7 @@ use route::{Fit, Route};
 pub use rules::Rules;
 
 use crate::catalog::{Catalog, Dialect};
-use crate::config::yaml::Problem;
+use crate::document::yaml::Problem;
 use crate::footprint::TableId;
 use crate::sql::analysis::Directives;
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::config::yaml::{Position, Problem};
+use crate::document::yaml::{Position, Problem};
 use crate::sql::lexer::MAX_NAME_BYTES;
 
 /// One identifier. In double quotes it means exactly its text; without them, letter case does not count.

@@ -7,7 +7,7 @@ use super::keys::{self, Entry, Keys};
 use super::route::Route;
 use super::{Daemons, firebird, postgres};
 use crate::catalog::{Dialect, Relation, RelationKind};
-use crate::config::yaml::Problem;
+use crate::document::yaml::Problem;
 use crate::footprint::{Extent, Origin, TableId, Write};
 
 /// Why a transaction may not commit although nothing conflicts with it. Retrying does not help.

@@ -7,8 +7,8 @@ use super::name::{Name, QualifiedName};
 
 use super::rules::{Rule, Step};
 use crate::catalog::{Catalog, Column, Comparison, Event, Relation, RelationKind, Trigger, Type};
-use crate::config::text::advice;
-use crate::config::yaml::Problem;
+use crate::document::advice;
+use crate::document::yaml::Problem;
 use crate::footprint::{ColumnSet, TableId};
 use crate::sql::lexer::{Lexer, Lexing};
 

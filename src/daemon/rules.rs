@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::name::{Name, QualifiedName};
-use crate::config::yaml::{self, Fields, Node, Position, Problem};
+use crate::document::yaml::{self, Fields, Node, Position, Problem};
 use crate::sql::analysis::DeclaredFunction;
 
 pub(super) const FILE_KEYS: &[&str] = &["daemons", "functions", "$schema"];

@@ -7,6 +7,7 @@ use tokio::net::TcpStream;
 use super::link::Link;
 use super::srp::{Plugin, Prover, account};
 use super::wire::handshake::{self, Connect, Step};
+use super::wire::reply::{Reply, Response};
 use super::wire::status::{Status, code};
 use super::wire::{Writer, op, request};
 use crate::config::{BackendUrl, Host};
@@ -143,4 +144,15 @@ pub async fn allows_plain_text(url: &BackendUrl) -> Result<(), Error> {
     let mut link = open(url).await?;
     exchange(&mut link, &connect.encode()).await?;
     Ok(link.send(&Writer::new(op::DISCONNECT)).await?)
+}
+
+/// Sends a request that is answered by one response.
+pub async fn ask(backend: &mut Link, packet: &[u8]) -> Result<Response, Error> {
+    backend.send(packet).await?;
+    loop {
+        if let Reply::Response(response) = backend.receive(usize::MAX, |reader| Reply::decode(reader, |_| None)).await?
+        {
+            return Ok(response.ok()?);
+        }
+    }
 }

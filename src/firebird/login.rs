@@ -6,45 +6,21 @@
 use std::io;
 use std::sync::Arc;
 
-use tokio::sync::{OwnedSemaphorePermit, watch};
-
-use super::connect::{self, Error, Login};
+use super::connect::{self, Error, Login, ask};
 use super::link::Link;
-use super::server::Proxy;
+use super::proxy::Proxy;
 use super::session::Objects;
 use super::srp::{Plugin, Verifier, account};
 use super::wire::format::UTF8;
 use super::wire::handshake::{self, Connect, MAX_BYTES, Step};
 use super::wire::info::{self, database, dpb};
 use super::wire::op;
-use super::wire::reply::{Reply, Response};
+use super::wire::reply::Response;
 use super::wire::request::{self, Body, Request};
 use super::wire::status::{Status, code};
-use crate::config::{self, Config, Secret, Users, Versioned};
-use crate::coordinator::{JoinError, Member, Signals};
-use crate::telemetry::{ConnectionRefusal, Readiness};
-
-/// Who may log in: the user of the backend's URL, and those of the users file.
-pub struct Accounts {
-    own: Option<(String, Secret)>,
-    file: Option<watch::Receiver<Versioned<Users>>>,
-}
-
-impl Accounts {
-    pub fn load(config: &Config) -> anyhow::Result<Self> {
-        let file = config.users.clone().map(|path| config::watch(path, Users::parse, |_| {})).transpose()?;
-        Ok(Self {
-            own: config.backend.password.clone().map(|password| (account(&config.backend.user), password)),
-            file,
-        })
-    }
-
-    fn password(&self, wanted: &str) -> Option<Secret> {
-        let users = self.file.as_ref().map(|file| file.borrow().value.clone()).unwrap_or_default();
-        let listed = users.iter().find(|(name, _)| account(name) == wanted).map(|(_, password)| password);
-        listed.or(self.own.as_ref().filter(|(name, _)| name == wanted).map(|(_, password)| password)).cloned()
-    }
-}
+use crate::config::Secret;
+use crate::coordinator::{JoinError, Member, Seat, Signals};
+use crate::telemetry::ConnectionRefusal;
 
 pub enum Rejection {
     Told(Option<ConnectionRefusal>, Status),
@@ -85,7 +61,7 @@ impl From<Error> for Rejection {
 pub struct Admission {
     pub backend: Link,
     pub purpose: Purpose,
-    pub _seat: OwnedSemaphorePermit,
+    pub _seat: Seat,
 }
 
 pub enum Purpose {
@@ -109,15 +85,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     let connect = client.receive(MAX_BYTES, Connect::decode).await?;
     let (url, user) = (&proxy.services.config.backend, String::from_utf8_lossy(&connect.login));
     let (password, key) = authenticate(proxy, client, &connect, &account(&user)).await?;
-    let full = |_| Rejection::unavailable(ConnectionRefusal::TooMany, "too many connections (--max-connections)");
-    let _seat = proxy.seats.clone().try_acquire_owned().map_err(full)?;
-    match proxy.services.telemetry.readiness() {
-        Readiness::Draining => {
-            return Err(Rejection::unavailable(ConnectionRefusal::NotReady, "the proxy is shutting down"));
-        }
-        Readiness::Standby => return Err(Rejection::unavailable(ConnectionRefusal::NotReady, JoinError::Standby)),
-        _ => {}
-    }
+    let _seat = proxy.seats.take().map_err(|away| Rejection::unavailable(away.label(), away))?;
     let arrival = proxy.registry.backend.arrive(&connect.host);
     let login = Login { user: &user, password: password.expose(), host: &arrival.host, os_user: &connect.os_user };
     let connection = connect::log_in(url, login).await?;
@@ -198,16 +166,6 @@ async fn authenticate(
     let verifier = verifier.ok_or_else(Rejection::wrong_login)?;
     let proof = exchange(&verifier.challenge, opening.is_some()).await?;
     password.zip(verifier.verify(&proof)).ok_or_else(Rejection::wrong_login)
-}
-
-pub async fn ask(backend: &mut Link, packet: &[u8]) -> Result<Response, Error> {
-    backend.send(packet).await?;
-    loop {
-        if let Reply::Response(response) = backend.receive(usize::MAX, |reader| Reply::decode(reader, |_| None)).await?
-        {
-            return Ok(response.ok()?);
-        }
-    }
 }
 
 /// The server tells which file the client's alias or path has led to, so that all names of it share one certifier.

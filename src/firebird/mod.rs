@@ -1,5 +1,6 @@
 //! The Firebird backend: wire codec, login, relay, catalog loading, and a small client of our own.
 
+mod accounts;
 mod arguments;
 pub mod catalog;
 mod client;
@@ -7,6 +8,7 @@ mod connect;
 mod events;
 mod link;
 mod login;
+mod proxy;
 mod server;
 mod session;
 mod srp;

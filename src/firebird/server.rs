@@ -5,25 +5,15 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::link::Link;
-use super::login::{self, Accounts, Admission, Purpose, Rejection};
+use super::login::{self, Admission, Purpose, Rejection};
+use super::proxy::Proxy;
 use super::session::{self, Session};
-use super::watch::Firebird;
 use super::wire::reply::Response;
-use crate::coordinator::{Connections, Registry, Services};
+use crate::coordinator::{Connections, Services};
 use crate::telemetry::ConnectionRefusal;
-
-/// What the connections of one listener share.
-pub struct Proxy {
-    pub services: Arc<Services>,
-    pub registry: Arc<Registry<Firebird>>,
-    pub accounts: Accounts,
-    /// One permit for each client that may be logged in.
-    pub seats: Arc<Semaphore>,
-}
 
 /// A proxy in front of Firebird, connected to its backend and ready to accept.
 pub struct Server {
@@ -36,11 +26,7 @@ impl Server {
         let config = &services.config;
         ensure!(config.tls.is_none(), "Firebird encrypts its own wire; leave out tls-cert and tls-key");
         ensure!(config.socket_dir.is_none(), "Firebird's clients connect by TCP only; leave out socket-dir");
-        let (accounts, seats) = (Accounts::load(config)?, Arc::new(Semaphore::new(config.max_connections)));
-        let registry =
-            Registry::start(Firebird::reach(&services).await?, services.clone(), config.backend.database.clone())
-                .await?;
-        Ok(Self { proxy: Arc::new(Proxy { services, registry, accounts, seats }), listener })
+        Ok(Self { proxy: Proxy::start(services).await?, listener })
     }
 
     /// Serves until `stop`, and then until open transactions have ended or the drain timeout has passed.

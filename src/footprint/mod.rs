@@ -6,17 +6,17 @@
 
 mod access;
 mod columns;
-mod ledger;
 mod rows;
 mod value;
 mod value_set;
+mod whole;
 
 pub use access::{Extent, Origin, Read, RowKey, Sight, TableId, Write};
 pub use columns::{ColumnId, ColumnSet};
-pub use ledger::Footprint;
 pub use rows::{RowPattern, RowSet};
 pub use value::{Float, Value};
 pub use value_set::{Interval, ValueSet};
+pub use whole::Footprint;
 
 #[cfg(test)]
 mod tests;

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::io::AsyncReadExt;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio_rustls::TlsAcceptor;
 
 use super::authenticate::{Login, receive};
@@ -16,10 +15,10 @@ use super::tls::{ALPN, Identity};
 use super::wire::backend::tag;
 use super::wire::startup::{Opening, Startup};
 use super::wire::{Fields, Frame, code};
-use crate::coordinator::{JoinError, Member, Signal, Signals};
+use crate::coordinator::{JoinError, Member, Seat, Signal, Signals, TurnedAway};
 use crate::sql::control::Level;
 use crate::sql::lexer::MAX_NAME_BYTES;
-use crate::telemetry::{ConnectionRefusal, Readiness};
+use crate::telemetry::ConnectionRefusal;
 
 /// The first byte of a TLS handshake. As the first byte of a startup packet it would make an absurd length.
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -35,7 +34,7 @@ pub struct Admission {
     pub replication: bool,
     /// Whether it is a physical one, which runs no SQL at all.
     pub physical: bool,
-    pub _seat: OwnedSemaphorePermit,
+    pub _seat: Seat,
 }
 
 /// Why a client was turned away, and what it is told.
@@ -186,11 +185,8 @@ fn is_false(value: &str) -> bool {
     "false".starts_with(&value) || "no".starts_with(&value) || matches!(value.as_str(), "0" | "of" | "off")
 }
 
-fn check_entry(proxy: &Proxy, client: &Peer, startup: &Startup) -> Result<OwnedSemaphorePermit, Rejection> {
+fn check_entry(proxy: &Proxy, client: &Peer, startup: &Startup) -> Result<Seat, Rejection> {
     let config = &proxy.services.config;
-    let not_now = |message: &dyn std::fmt::Display| {
-        Rejection::new(ConnectionRefusal::NotReady, code::CANNOT_CONNECT_NOW, message)
-    };
     if startup.version >> 16 != 3 {
         let message =
             format!("protocol {}.{} is not supported; use version 3", startup.version >> 16, startup.version & 0xffff);
@@ -200,14 +196,9 @@ fn check_entry(proxy: &Proxy, client: &Peer, startup: &Startup) -> Result<OwnedS
         let message = "TLS is required; connect with sslmode=require";
         return Err(Rejection::new(ConnectionRefusal::Tls, code::INVALID_AUTHORIZATION, message));
     }
-    match proxy.services.telemetry.readiness() {
-        Readiness::Draining => return Err(not_now(&"the proxy is shutting down")),
-        Readiness::Standby => return Err(not_now(&JoinError::Standby)),
-        _ => {}
-    }
-    proxy.seats.clone().try_acquire_owned().map_err(|_| {
-        let message = format!("too many connections; the limit is {} (--max-connections)", config.max_connections);
-        Rejection::new(ConnectionRefusal::TooMany, code::TOO_MANY_CONNECTIONS, message)
+    proxy.seats.take().map_err(|away| match away {
+        TurnedAway::Full(_) => Rejection::new(away.label(), code::TOO_MANY_CONNECTIONS, away),
+        TurnedAway::Draining | TurnedAway::Standby => Rejection::new(away.label(), code::CANNOT_CONNECT_NOW, away),
     })
 }
 

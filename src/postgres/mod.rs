@@ -11,6 +11,7 @@ mod scram;
 mod server;
 mod session;
 pub mod socket;
+mod socket_file;
 mod tls;
 mod watch;
 pub mod wire;

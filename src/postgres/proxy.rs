@@ -4,19 +4,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dashmap::DashMap;
-use tokio::sync::Semaphore;
 
 use super::connect::Dialer;
 use super::tls::ServerTls;
 use super::watch::Postgres;
-use crate::coordinator::{Registry, Services, Signals};
+use crate::coordinator::{Registry, Seats, Services, Signals};
 
 pub struct Proxy {
     pub services: Arc<Services>,
     pub registry: Arc<Registry<Postgres>>,
     pub tls: Option<ServerTls>,
-    /// One permit for each client that may be logged in.
-    pub seats: Arc<Semaphore>,
+    pub seats: Seats,
     /// Sessions by the backend's key data, which clients get unchanged.
     pub cancel_keys: DashMap<Bytes, Arc<Signals>>,
 }
@@ -28,7 +26,7 @@ impl Proxy {
         let tls = config.tls.clone().map(ServerTls::load).transpose()?;
         let postgres = Postgres::new(Dialer::new(config.backend.clone())?, config.fence_timeout);
         let registry = Registry::start(postgres, services.clone(), config.backend.database.clone()).await?;
-        let seats = Arc::new(Semaphore::new(config.max_connections));
+        let seats = Seats::new(&services);
         Ok(Arc::new(Self { services, registry, tls, seats, cancel_keys: DashMap::new() }))
     }
 }

@@ -1,17 +1,16 @@
 //! Accepts connections, and takes each through login to its session.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
-use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::login::{self, Caller, Rejection};
 use super::proxy::Proxy;
 use super::session::Session;
 use super::socket::Socket;
+use super::socket_file::SocketFile;
 use super::wire::code;
 use super::wire::startup::Opening;
 use crate::coordinator::{Connections, Services};
@@ -120,44 +119,4 @@ async fn log_in(proxy: &Arc<Proxy>, socket: Socket) -> Option<Box<Session>> {
     rejection.why.into_iter().for_each(|why| telemetry.refused_connection(why));
     timeout(patience, peer.send(&rejection.error?)).await.ok();
     None
-}
-
-/// A Unix socket under the name that libpq looks for, removed on drop.
-struct SocketFile {
-    listener: UnixListener,
-    path: PathBuf,
-}
-
-impl SocketFile {
-    async fn bind(directory: &Path, port: u16) -> anyhow::Result<Self> {
-        use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-
-        let path = directory.join(format!(".s.PGSQL.{port}"));
-        if UnixStream::connect(&path).await.is_ok() {
-            bail!("{} is in use; choose another port with --listen, or another --socket-dir", path.display());
-        }
-        let bind = || {
-            if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
-                std::fs::remove_file(&path)?;
-            }
-            let listener = UnixListener::bind(&path)?;
-            // As with the server's own socket, the directory decides who may connect.
-            std::fs::set_permissions(&path, PermissionsExt::from_mode(0o777)).map(|()| listener)
-        };
-        let listener = bind().with_context(|| format!("cannot listen on {}; check --socket-dir", path.display()))?;
-        Ok(Self { listener, path })
-    }
-
-    async fn accept(file: Option<&Self>) -> std::io::Result<UnixStream> {
-        match file {
-            Some(file) => Ok(file.listener.accept().await?.0),
-            None => std::future::pending().await,
-        }
-    }
-}
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        std::fs::remove_file(&self.path).ok();
-    }
 }

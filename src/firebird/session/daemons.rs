@@ -4,20 +4,18 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::commit::Verdict;
+use super::commit::{Verdict, Veto};
 use super::exchange::Behalf;
 use super::statement::Prepared;
 use super::transaction::Open;
 use super::{Session, attempt};
-use crate::coordinator::{Abort, Version};
+use crate::coordinator::Version;
 use crate::daemon::{IdentityWrite, Refusal};
 use crate::firebird::wire::format::{Format, Row};
 use crate::firebird::wire::reply::Reply;
 use crate::firebird::wire::request::{self, Call, Sql};
 use crate::firebird::wire::status::{Status, code};
 use crate::firebird::wire::{Writer, op};
-
-use crate::telemetry::AbortReason;
 
 /// A statement cannot opt out of its transaction's waiting for locks, and two mirror-image daemons would wait for each
 /// other until the server's deadlock timeout. So one that finds its rows by key is cancelled after about this long.
@@ -29,12 +27,10 @@ fn refused(refusal: Refusal) -> Status {
 }
 
 impl Session {
-    /// A transaction that straddles a reload obeys both the old rules and the new: its rival may have had either.
     pub(super) async fn raise_daemons(&mut self, open: &mut Open, first: &Version, last: &Version) -> Verdict {
-        let Some(daemons) = last.daemons_for_rules_of(first) else {
-            let detail =
-                "The catalog is not loaded, so the daemons that guard this write are unknown. See the proxy's log.";
-            return Ok(Err(Abort::new(AbortReason::Other, detail).into()));
+        let daemons = match last.daemons_since(first) {
+            Ok(daemons) => daemons,
+            Err(abort) => return Ok(Err(Veto::from(*abort))),
         };
         // Only DDL is disruptive here. It changes no row, and must be able to mend or drop a guarded table.
         let writes: Vec<_> =

@@ -11,6 +11,7 @@ mod cursor;
 mod daemons;
 mod exchange;
 mod images;
+mod journal;
 mod objects;
 mod plan;
 mod program;
@@ -27,11 +28,11 @@ use tokio::time::timeout;
 
 pub use self::objects::Objects;
 use self::transaction::Open;
-use super::connect::Error;
+use super::connect::{self, Error};
 use super::events::Forwarder;
 use super::link::Link;
-use super::login::{self, Attachment};
-use super::server::Proxy;
+use super::login::Attachment;
+use super::proxy::Proxy;
 use super::wire::reply::Response;
 use super::wire::request::{Body, Request};
 use super::wire::status::{Status, code};
@@ -250,7 +251,7 @@ impl Session {
             End::Detached => drop(timeout(FAREWELL, relay_without_database(client, backend)).await),
             End::Dropping(request) => {
                 if let Ok(response) =
-                    response_of(proxy.registry.backend.vacate(&name, login::ask(&mut backend, &request)).await)
+                    response_of(proxy.registry.backend.vacate(&name, connect::ask(&mut backend, &request)).await)
                 {
                     client.write(&response.encode());
                     relay_without_database(client, backend).await.ok();
@@ -279,7 +280,7 @@ pub async fn relay_without_database(mut client: Link, mut backend: Link) -> io::
             op::DISCONNECT | op::EXIT => return backend.send(&request.encode()).await,
             op::DUMMY | op::CANCEL => continue,
             op::SERVICE_DETACH..=op::SERVICE_START | op::DETACH | op::PING | op::FREE | op::ROLLBACK => {
-                response_of(login::ask(&mut backend, &request.encode()).await)?
+                response_of(connect::ask(&mut backend, &request.encode()).await)?
             }
             _ => Status::explained(&[code::SHUTDOWN], "this connection has no database; connect again").into(),
         };

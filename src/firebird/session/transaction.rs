@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::retry::Journal;
+use super::journal::Journal;
 use super::{Answer, End, Flow, Session, attempt};
 use crate::coordinator::{Abort, SchemaChange, Ticket, Turn, Version};
 use crate::firebird::wire::reply::Response;
@@ -19,7 +19,6 @@ use crate::firebird::wire::tpb::Tpb;
 use crate::firebird::wire::{Handle, op};
 use crate::footprint::Origin;
 use crate::sql::control::Level;
-use crate::telemetry::Visibility;
 use crate::transaction::{Policy, Transaction};
 
 pub struct Open {
@@ -236,20 +235,11 @@ impl Session {
         let Work { transaction, ticket, started, abort, prepared, schema_change, turn, .. } =
             std::mem::replace(&mut open.work, next);
         let ticket = ticket.or_else(|| self.database.resolve_prepared(&prepared?));
-        let telemetry = &self.proxy.services.telemetry;
         match (ending, ticket) {
             (Ending::Rollback, Some(ticket)) => ticket.abort(),
             (_, ticket) => drop(ticket),
         }
-        match (ending, started, abort) {
-            (Ending::Commit, Some(_), _) => telemetry.commit(transaction.effects.writes),
-            (Ending::Rollback, _, Some(abort)) => self.database.count_abort(&abort, Visibility::Visible),
-            _ => {}
-        }
-        started.into_iter().for_each(|started| telemetry.transaction_latency(started.elapsed()));
-        if transaction.ledger.was_widened() {
-            telemetry.widened();
-        }
+        self.database.count_end(&transaction, ending == Ending::Commit, started, abort.as_ref());
         // The rivals must be able to see the outcome before the next retry gets its turn.
         drop((schema_change, turn));
         if keep && !open.protected {

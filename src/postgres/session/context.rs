@@ -1,26 +1,14 @@
-//! What the proxy must know of a session in order to read its statements, and how it asks the backend.
-//!
-//! The backend reports few of these settings, and a function can change any of them unseen. So the proxy does not
-//! follow SET: it notes that something may have changed, and asks before the next statement that depends on it.
+//! What the proxy must know of a session in order to read its statements.
 
 use std::collections::HashMap;
-use std::fmt::Write;
 use std::sync::Arc;
 
-use serde::Deserialize;
-
-use super::link::Block;
-use super::own::ATTEMPTS;
-use super::transaction::Tracking;
-use super::{Flow, Interrupt, Session};
 use crate::coordinator::Version;
 use crate::postgres::encoding::Encoding;
-use crate::postgres::watch::{LOCK_SPACE, MEMBER};
-use crate::postgres::wire::{Fields, Frame, Malformed, backend, code};
-use crate::sql::analysis::{Analyzer, Environment, Source};
+use crate::postgres::wire::{Frame, Malformed};
+use crate::sql::analysis::{Analyzer, Environment};
 use crate::sql::control::Level;
 use crate::sql::lexer::Lexing;
-use crate::transaction::{Planned, Policy};
 
 pub struct Context {
     pub encoding: Encoding,
@@ -36,30 +24,10 @@ pub struct Context {
     /// Dynamic SQL may have redefined a prepared statement.
     pub doubts_statements: bool,
     /// When each statement that SQL prepared was prepared, as of the last probe that asked.
-    prepared_at: HashMap<String, String>,
+    pub prepared_at: HashMap<String, String>,
     pub version: Arc<Version>,
-    environment: Option<Arc<Environment>>,
-    analyzer: Option<Arc<Analyzer>>,
-}
-
-/// The backend's answer to a probe.
-#[derive(Debug, Deserialize)]
-pub struct Probe {
-    schemas: Vec<String>,
-    role: String,
-    settings: Vec<String>,
-    encoding: String,
-    standard_strings: bool,
-    default_level: String,
-    level: String,
-    idle_limit: String,
-    read_only: bool,
-    /// Whether the transaction has written anything at all.
-    pub wrote: bool,
-    #[serde(default)]
-    deposed: bool,
-    #[serde(default)]
-    prepared_at: Option<HashMap<String, String>>,
+    pub environment: Option<Arc<Environment>>,
+    pub analyzer: Option<Arc<Analyzer>>,
 }
 
 impl Context {
@@ -91,247 +59,12 @@ impl Context {
         Ok(())
     }
 
-    fn set_encoding(&mut self, name: &[u8]) {
+    pub fn set_encoding(&mut self, name: &[u8]) {
         self.encoding = Encoding::named(name);
         self.lexing.utf8 = self.encoding == Encoding::Utf8;
     }
 
     pub fn has_temporary_schema(&self) -> bool {
         self.environment.as_ref().is_none_or(|known| known.schemas.iter().any(|schema| schema.starts_with("pg_temp_")))
-    }
-}
-
-impl Session {
-    fn adopt(&mut self, version: Arc<Version>) {
-        if version.generation != self.context.version.generation {
-            // A schema that the search path names may have come or gone, and a new table may hide an old one.
-            self.context.stale = true;
-            self.names.outlive(Source::outlive_catalog);
-        }
-        if !Arc::ptr_eq(&version, &self.context.version) {
-            (self.context.version, self.context.analyzer) = (version, None);
-        }
-    }
-
-    /// Every name is qualified, since the search path is the client's. The answer is JSON in hexadecimal, which no
-    /// client encoding can change.
-    fn probe_text(&self) -> String {
-        let setting = |name: &str| format!("pg_catalog.current_setting('{name}')");
-        let settings: Vec<_> = Environment::SETTINGS.iter().map(|name| setting(name)).collect();
-        let mut fields = format!(
-            "'schemas', pg_catalog.current_schemas(true), 'role', current_user, 'settings', ARRAY[{}], 'encoding', {}, \
-             'standard_strings', {}::pg_catalog.bool, 'level', {}, 'read_only', {}::pg_catalog.bool, \
-             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, 'default_level', {}",
-            settings.join(", "),
-            setting("client_encoding"),
-            setting("standard_conforming_strings"),
-            setting("transaction_isolation"),
-            setting("transaction_read_only"),
-            setting("idle_in_transaction_session_timeout"),
-            match self.proxy.services.policy {
-                Policy::All =>
-                    "pg_catalog.set_config('default_transaction_isolation', 'repeatable read', false)".into(),
-                _ => setting("default_transaction_isolation"),
-            },
-        );
-        if let Some(tenure) = self.database.tenure {
-            // DISCARD ALL and pg_advisory_unlock_all release the membership, so every probe takes it again.
-            let member = format!("pg_catalog.pg_advisory_lock_shared({LOCK_SPACE}, {MEMBER})");
-            let deposed = format!("pg_catalog.pg_try_advisory_xact_lock_shared({LOCK_SPACE}, {tenure})");
-            write!(fields, ", 'member', {member}::pg_catalog.text, 'deposed', {deposed}").ok();
-        }
-        if self.context.doubts_statements {
-            fields += ", 'prepared_at', (SELECT pg_catalog.json_object_agg(name, \
-                       pg_catalog.date_part('epoch', prepare_time)::pg_catalog.numeric::pg_catalog.text) \
-                       FROM pg_catalog.pg_prepared_statements WHERE from_sql)";
-        }
-        let json = format!("pg_catalog.json_build_object({fields})::pg_catalog.text");
-        format!("/* unskew */ SELECT pg_catalog.encode(pg_catalog.convert_to({json}, 'UTF8'), 'hex')")
-    }
-
-    fn read_probe(&mut self, row: Option<Frame>) -> Flow<Probe> {
-        let parse = || {
-            let hex = (*backend::cells(row.as_ref()?).ok()?.first()?)?;
-            let byte = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
-            serde_json::from_slice::<Probe>(&hex.chunks(2).map(byte).collect::<Option<Vec<_>>>()?).ok()
-        };
-        let unreadable = || Interrupt::fatal(code::PROTOCOL_VIOLATION, "cannot read the session's settings");
-        let mut probe = parse().ok_or_else(unreadable)?;
-        if probe.deposed {
-            return Err(Interrupt::fatal(code::ADMIN_SHUTDOWN, "the proxy has lost its fence on the database"));
-        }
-        let names = Environment::SETTINGS.iter().map(|name| (*name).to_owned());
-        let environment = Environment {
-            schemas: std::mem::take(&mut probe.schemas),
-            role: std::mem::take(&mut probe.role),
-            settings: names.zip(std::mem::take(&mut probe.settings)).collect(),
-        };
-        let context = &mut self.context;
-        if context.environment.as_deref() != Some(&environment) {
-            if context
-                .environment
-                .as_ref()
-                .is_some_and(|old| old.settings.get("timezone") != environment.settings.get("timezone"))
-            {
-                self.names.outlive(Source::outlive_settings);
-            }
-            (context.environment, context.analyzer) = (Some(Arc::new(environment)), None);
-        }
-        context.set_encoding(probe.encoding.as_bytes());
-        context.lexing.standard_strings = probe.standard_strings;
-        context.default_level = Level::parse(&probe.default_level).ok_or_else(unreadable)?;
-        context.limits_idling = probe.idle_limit != "0";
-        context.stale = false;
-        if std::mem::take(&mut context.doubts_statements) {
-            self.forget_redefined(probe.prepared_at.take().unwrap_or_default());
-        }
-        Ok(probe)
-    }
-
-    /// Forgets the statements that SQL has prepared under names that we know as something else.
-    fn forget_redefined(&mut self, prepared_at: HashMap<String, String>) {
-        for (name, time) in &prepared_at {
-            let by_protocol =
-                self.names.statements.get(name.as_bytes()).is_some_and(|entry| entry.prepared.prepare.is_none());
-            if by_protocol || self.context.prepared_at.get(name).is_some_and(|known| known != time) {
-                self.names.forget(name.as_bytes());
-            }
-        }
-        self.context.prepared_at = prepared_at;
-    }
-
-    /// Notes a PREPARE that we saw, whose time the next probe is to record rather than doubt.
-    pub(super) fn note_prepare(&mut self, name: &[u8]) {
-        self.context.prepared_at.remove(&*String::from_utf8_lossy(name));
-        (self.context.stale, self.context.doubts_statements) = (true, true);
-    }
-
-    /// Probes outside any transaction, if need be. That also puts the default isolation level right.
-    pub(super) async fn refresh_between_transactions(&mut self) -> Flow {
-        if self.context.stale { Box::pin(self.probe_between_transactions()).await } else { Ok(()) }
-    }
-
-    async fn probe_between_transactions(&mut self) -> Flow {
-        self.drain().await?;
-        if self.batch.failed {
-            return Ok(());
-        }
-        self.adopt(self.database.schema.latest());
-        let mut failure = String::new();
-        for _ in 0..ATTEMPTS {
-            match self.ask_and_sync(&[self.probe_text().as_bytes()]).await? {
-                Ok(row) => {
-                    self.read_probe(row)?;
-                    self.open.level = self.context.default_level;
-                    return Ok(());
-                }
-                Err(error) => failure = error.message().to_owned(),
-            }
-        }
-        Err(Interrupt::fatal(code::CONNECTION_FAILURE, format!("cannot read the session's settings: {failure}")))
-    }
-
-    /// Probes inside the open transaction, which takes its snapshot, and dooms it if it has left snapshot isolation.
-    /// Nothing may be pending.
-    pub(super) async fn probe_in_transaction(&mut self) -> Flow<Result<Probe, Fields>> {
-        let restatable = self.open.tracking == Tracking::Unopened && !self.open.access_settled;
-        if std::mem::take(&mut self.open.lost_level)
-            && restatable
-            && let Err(error) = self.ask("SET transaction_isolation = 'repeatable read'", &[]).await?
-        {
-            return Ok(Err(error));
-        }
-        self.open_snapshot();
-        let probe = match self.ask(&self.probe_text(), &[]).await? {
-            Ok(row) => self.read_probe(row)?,
-            Err(error) => return Ok(Err(error)),
-        };
-        self.open.snapshot_taken();
-        // A rollback would undo the settings that we have just read, and the repair of the default level.
-        self.open.changed_session |= self.open.unverified;
-        self.open.unverified = false;
-        if self.open.is_protected() && Level::parse(&probe.level) == Some(Level::ReadCommitted) {
-            let reason = "the transaction dropped to READ COMMITTED; do not reset transaction_isolation inside it";
-            self.open.doom = Some(Fields::unsupported(reason));
-        }
-        if self.open.tracking == Tracking::Exempt && !probe.read_only {
-            self.open.doom =
-                Some(Fields::unsupported("the transaction began READ ONLY and did not stay so; begin it READ WRITE"));
-        }
-        Ok(Ok(probe))
-    }
-
-    /// Brings the catalog and the session's settings up to date for a data statement that is about to be sent.
-    /// This can fail the batch.
-    pub(super) async fn refresh_for_statement(&mut self) -> Flow {
-        if self.context.stale || !self.database.schema.is_current(&self.context.version) {
-            Box::pin(self.refresh(true)).await?;
-        }
-        Ok(())
-    }
-
-    /// As above. Without `may_probe`, settings in doubt stay so, and statements are planned for any settings.
-    pub(super) async fn refresh(&mut self, may_probe: bool) -> Flow {
-        let blind = self.open.transaction.effects.changes_schema;
-        if !blind && !self.database.schema.is_current(&self.context.version) {
-            match self.database.schema.current().await {
-                Some(version) => self.adopt(version),
-                None => self.open.lacks_catalog = true,
-            }
-        }
-        if !self.context.stale {
-            return Ok(());
-        }
-        if self.link.block == Block::Idle {
-            return self.probe_between_transactions().await;
-        }
-        if may_probe {
-            self.drain().await?;
-            if !self.batch.failed
-                && self.link.block != Block::Failed
-                && let Err(error) = self.probe_in_transaction().await?
-            {
-                self.fail(error)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Plans a statement. A name that the catalog lacks may come from DDL that bypassed the proxy, so it is looked for.
-    pub(super) async fn plan(&mut self, source: Arc<Source>) -> Planned {
-        let (mut planned, mut new) = self.plan_as_is(source);
-        if planned.plan.effects.unknown_name
-            && !self.is_blind()
-            && let Some(version) = Box::pin(self.database.schema.checked()).await
-            && version.generation != self.context.version.generation
-        {
-            self.adopt(version);
-            (planned, new) = self.plan_as_is(planned.source);
-        }
-        if new {
-            self.database.log_fallbacks(&planned.plan);
-        }
-        self.open.version.get_or_insert_with(|| self.context.version.clone());
-        if !self.is_blind() {
-            self.open.transaction.rely_on(&planned);
-        }
-        planned
-    }
-
-    /// The proxy's own connection cannot see a transaction's uncommitted DDL.
-    pub(super) fn is_blind(&self) -> bool {
-        self.open.transaction.effects.changes_schema || self.open.lacks_catalog
-    }
-
-    fn plan_as_is(&mut self, source: Arc<Source>) -> (Planned, bool) {
-        let blind = self.is_blind();
-        let Context { version, environment, analyzer, stale, .. } = &mut self.context;
-        let environment = environment.clone().filter(|_| !*stale && !blind);
-        let (plan, new) = match &environment {
-            _ if blind => version.blind.plan(&source),
-            None => version.analyzer(None).plan(&source),
-            known => analyzer.get_or_insert_with(|| version.analyzer(known.as_ref())).plan(&source),
-        };
-        (Planned { plan, source, environment }, new)
     }
 }

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use super::commit::{Verdict, Veto};
 use super::{Flow, Session};
-use crate::coordinator::{Abort, Version};
+use crate::coordinator::Version;
 use crate::daemon::{Daemons, IdentityWrite, Refusal};
 use crate::footprint::Footprint;
 use crate::postgres::wire::backend::{self, Cells};
 use crate::postgres::wire::{Fields, Frame, code};
 use crate::sql::analysis::{Arguments, Ending, Execution, Source};
-use crate::telemetry::AbortReason;
 
 impl From<Refusal> for Veto {
     fn from(refusal: Refusal) -> Self {
@@ -23,12 +22,10 @@ fn cells(row: Option<&Frame>) -> Flow<Cells<'_>> {
 }
 
 impl Session {
-    /// A transaction that straddles a reload obeys both the old rules and the new: its rival may have had either.
     pub(super) async fn raise_daemons(&mut self, first: &Arc<Version>, last: &Arc<Version>) -> Verdict {
-        let Some(daemons) = last.daemons_for_rules_of(first) else {
-            let detail =
-                "The catalog is not loaded, so the daemons that guard this write are unknown. See the proxy's log.";
-            return Ok(Err(Abort::new(AbortReason::Other, detail).into()));
+        let daemons = match last.daemons_since(first) {
+            Ok(daemons) => daemons,
+            Err(abort) => return Ok(Err(Veto::from(*abort))),
         };
         let mut raised = Vec::new();
         for daemons in daemons {

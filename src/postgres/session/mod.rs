@@ -9,12 +9,15 @@
 mod commit;
 mod context;
 mod daemons;
+mod early;
 mod extended;
 mod inbox;
 mod link;
 mod names;
 mod outbox;
 mod own;
+mod plan;
+mod probe;
 mod pump;
 mod replies;
 mod retry;
@@ -42,7 +45,7 @@ use super::proxy::Proxy;
 use super::wire::backend::{ready, tag};
 use super::wire::frontend::{Request, TERMINATE};
 use super::wire::{Fields, Frame, Malformed, code};
-use crate::coordinator::{InDoubt, Member, Signal, Signals};
+use crate::coordinator::{InDoubt, Member, Seat, Signal, Signals};
 
 /// How long a closing session tries to deliver its last words.
 const FAREWELL: Duration = Duration::from_secs(5);
@@ -67,7 +70,7 @@ pub struct Session {
     physical: bool,
     /// The proxy is shutting down, so the session ends once it is between transactions.
     draining: bool,
-    _seat: tokio::sync::OwnedSemaphorePermit,
+    _seat: Seat,
 }
 
 /// The client's messages up to and including a Sync, a Query or a FunctionCall, which get one ReadyForQuery.

@@ -14,7 +14,7 @@ use super::{Batch, Flow, Interrupt, Session};
 use crate::coordinator::{Abort, Signal, Turn};
 use crate::postgres::wire::{Fields, Frame, code};
 use crate::sql::control::{Level, Name};
-use crate::telemetry::{AbortReason, RetryOutcome, Visibility};
+use crate::telemetry::{AbortReason, RetryOutcome};
 
 /// Fresh snapshots that a READ ONLY DEFERRABLE transaction may try, whatever `--retries` says.
 const MAX_DEFERRALS: u32 = 100;
@@ -81,13 +81,8 @@ impl Session {
 
     fn hide_withheld(&mut self, outcome: RetryOutcome) {
         if let Some(withheld) = self.retries.withheld.take() {
-            self.count_hidden(&withheld.abort, outcome);
+            self.database.count_hidden(&withheld.abort, outcome);
         }
-    }
-
-    fn count_hidden(&self, abort: &Abort, outcome: RetryOutcome) {
-        self.database.count_abort(abort, Visibility::Hidden);
-        self.proxy.services.telemetry.retry(outcome);
     }
 
     /// Gives the client an error that is no conflict.
@@ -97,20 +92,14 @@ impl Session {
 
     /// Gives the client an error, unless a replay may spare it that.
     pub(super) fn fail_with(&mut self, error: Fields, abort: Abort) -> Flow {
-        let limit = self.proxy.services.config.retries;
-        let conflict = abort.reason != AbortReason::Other && self.open.is_protected() && limit > 0;
         // A doomed transaction repeats an error that has been through here.
-        if conflict && self.open.abort.is_none() {
-            let outcome = if !self.can_replay() {
-                RetryOutcome::Ineligible
-            } else if self.retries.attempts >= limit {
-                RetryOutcome::Exhausted
-            } else if self.signals.is_raised(Signal::Cancel) {
-                RetryOutcome::Cancelled
-            } else {
-                return Err(self.withhold(error, abort));
-            };
-            self.proxy.services.telemetry.retry(outcome);
+        if abort.reason != AbortReason::Other && self.open.is_protected() && self.open.abort.is_none() {
+            if self.database.grants_retry(&abort, self.can_replay(), self.retries.attempts) {
+                if !self.signals.is_raised(Signal::Cancel) {
+                    return Err(self.withhold(error, abort));
+                }
+                self.proxy.services.telemetry.retry(RetryOutcome::Cancelled);
+            }
             // The client is about to see this error, which a later replay would have to reproduce.
             self.open.transaction.effects.irreversible = true;
         }
@@ -138,7 +127,7 @@ impl Session {
         self.retries.conflict = Some(abort.clone());
         if !caught_up {
             // This attempt failed at a statement that the client has seen succeed, so the older failure stands.
-            self.count_hidden(&abort, RetryOutcome::Conflicted);
+            self.database.count_hidden(&abort, RetryOutcome::Conflicted);
             return Interrupt::Retry;
         }
         self.hide_withheld(RetryOutcome::Conflicted);

@@ -9,7 +9,6 @@ use crate::certify::Mode;
 use crate::coordinator::{Abort, InDoubt, PlanKey, SchemaChange, Ticket, Version};
 use crate::postgres::wire::Fields;
 use crate::sql::control::Level;
-use crate::telemetry::{AbortReason, Visibility};
 use crate::transaction::{Budget, Policy, Transaction};
 
 pub struct Open {
@@ -167,20 +166,8 @@ impl Session {
         self.link.wrapped = false;
         self.link.block = if chain { Block::Explicit } else { Block::Idle };
 
-        let telemetry = &self.proxy.services.telemetry;
-        match (end, ended.started, &ended.abort) {
-            (End::Committed | End::Prepared, Some(_), _) => telemetry.commit(ended.transaction.effects.writes),
-            (End::RolledBack, _, Some(abort)) if ended.started.is_some() || abort.reason != AbortReason::Other => {
-                self.database.count_abort(abort, Visibility::Visible);
-            }
-            _ => {}
-        }
-        if let Some(started) = self.retries.first_started().or(ended.started) {
-            telemetry.transaction_latency(started.elapsed());
-        }
-        if ended.transaction.ledger.was_widened() {
-            telemetry.widened();
-        }
+        let started = ended.started.map(|started| self.retries.first_started().unwrap_or(started));
+        self.database.count_end(&ended.transaction, end != End::RolledBack, started, ended.abort.as_ref());
         let changes_schema = ended.transaction.effects.changes_schema;
         if end == End::Prepared {
             let (ticket, prepared, since) = (ended.ticket.take(), ended.preparing.take(), Instant::now());

@@ -9,12 +9,15 @@ use crate::sql::lexer::Lexing;
 
 /// Whether a statement that is not understood may commit inside.
 pub fn may_commit(context: Context, source: &Source) -> bool {
-    if source.dialect == Dialect::Postgres {
-        return postgres::may_commit(source);
+    match source.dialect {
+        Dialect::Postgres => postgres::may_commit(source),
+        Dialect::Firebird => {
+            let empty = Catalog::default();
+            let planner = Planner::new(context, context.catalog.unwrap_or(&empty), source);
+            let is_declared = |routine: &Routine| planner.declaration(routine).is_some();
+            firebird::may_commit(source, planner.catalog.routines(), is_declared)
+        }
     }
-    let empty = Catalog::default();
-    let planner = Planner::new(context, context.catalog.unwrap_or(&empty), source);
-    firebird::may_commit(source, planner.catalog.routines(), |routine: &Routine| planner.declaration(routine).is_some())
 }
 
 /// The names differ in case, so neither dialect can mean the other's.
@@ -28,24 +31,39 @@ impl Planner<'_> {
     }
 
     pub(super) fn parse_statement(&self, source: &Source) -> Planned<Command> {
-        if self.is_firebird() { firebird::statement(source, self.catalog) } else { postgres::statement(source) }
+        match self.recipe.dialect {
+            Dialect::Postgres => postgres::statement(source),
+            Dialect::Firebird => firebird::statement(source, self.catalog),
+        }
     }
 
     pub(super) fn parse_stored(&self, text: &str) -> Planned<Parsed> {
-        if self.is_firebird() { firebird::view(text, self.catalog) } else { postgres::parse_stored(text) }
+        match self.recipe.dialect {
+            Dialect::Postgres => postgres::parse_stored(text),
+            Dialect::Firebird => firebird::view(text, self.catalog),
+        }
     }
 
     pub(super) fn parse_procedural(&self, text: &str, lexing: Lexing) -> Planned<Program> {
-        if self.is_firebird() { firebird::procedural(text, self.catalog) } else { postgres::procedural(text, lexing) }
+        match self.recipe.dialect {
+            Dialect::Postgres => postgres::procedural(text, lexing),
+            Dialect::Firebird => firebird::procedural(text, self.catalog),
+        }
     }
 
     pub(super) fn parse_name(&self, text: &str) -> Planned<Name> {
-        if self.is_firebird() { firebird::name(text, self.catalog) } else { postgres::parse_name(text) }
+        match self.recipe.dialect {
+            Dialect::Postgres => postgres::parse_name(text),
+            Dialect::Firebird => firebird::name(text, self.catalog),
+        }
     }
 
     /// The schema of the names that stored text leaves unqualified.
     pub(super) fn system_schema(&self) -> &'static str {
-        if self.is_firebird() { "" } else { postgres::SYSTEM_SCHEMA }
+        match self.recipe.dialect {
+            Dialect::Postgres => postgres::SYSTEM_SCHEMA,
+            Dialect::Firebird => "",
+        }
     }
 
     /// Where a foreign key looks for its parent row. PostgreSQL looks in the snapshot, but for a partitioned parent

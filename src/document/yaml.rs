@@ -1,4 +1,4 @@
-//! YAML as a tree that remembers lines and columns. It does no I/O.
+//! YAML as a tree that remembers lines and columns.
 //!
 //! Scalars stay text, so a column named `no` and a password `007` mean what was typed. No message here repeats a
 //! value, and keys only when they are plain words: these files hold passwords.
@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, StrInput};
 
-use super::text;
+use super::{MAX_FILE_BYTES, advice};
 
 /// Lines and columns count from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -143,7 +143,7 @@ fn unknown_key(key: &str, what: &str, known: &[&str]) -> String {
     }
     let plain = key.len() <= 40 && key.chars().all(|c| c.is_alphanumeric() || matches!(c, '-' | '_'));
     let shown = if plain { format!(" `{key}`") } else { String::new() };
-    format!("unknown key{shown} in {what}; {}", text::advice(key, known.iter().copied()))
+    format!("unknown key{shown} in {what}; {}", advice(key, known.iter().copied()))
 }
 
 pub struct Fields<'a> {
@@ -163,7 +163,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-pub(super) fn boolean(text: &str) -> Option<bool> {
+pub fn boolean(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Some(true),
         "false" | "no" | "off" | "0" => Some(false),
@@ -198,7 +198,7 @@ struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     const MAX_DEPTH: usize = 32;
-    const MAX_WEIGHT: usize = 2 * text::MAX_FILE_BYTES as usize;
+    const MAX_WEIGHT: usize = 2 * MAX_FILE_BYTES as usize;
 
     fn next(&mut self) -> Result<(Event<'a>, Position), Problem> {
         match self.parser.next_event() {

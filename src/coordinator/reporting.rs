@@ -1,0 +1,97 @@
+//! What a database's sessions tell the operator: how transactions end, why they fail, and where analysis gave up.
+
+use std::time::Instant;
+
+use super::{Abort, Contention, Database};
+use crate::catalog::Catalog;
+use crate::certify::Conflict;
+use crate::daemon::IdentityWrite;
+use crate::footprint::{Extent, Footprint, Origin};
+use crate::sql::analysis::Plan;
+use crate::telemetry::{AbortReason, Collision, Explanation, RetryOutcome, Scope, Visibility};
+use crate::transaction::Transaction;
+
+impl Database {
+    pub(super) fn explain(&self, conflict: &Conflict) -> Explanation {
+        let catalog = self.schema.latest().catalog.clone().unwrap_or_default();
+        self.services.telemetry.conflict(&self.name, conflict, &*catalog as &Catalog)
+    }
+
+    /// Records an abort that the backend decided, in a statement with this footprint.
+    pub fn collide(&self, reason: AbortReason, application: &str, statement: &Origin, footprint: &Footprint) -> Abort {
+        // The first read of a write is its WHERE, which is as near as we can get to the row that was fought over.
+        let target = footprint.reads.first();
+        let table = target.and_then(|read| match read.extent {
+            Extent::Table(table) => self.schema.latest().catalog.as_ref()?.table_name(table),
+            Extent::Everything => None,
+        });
+        let contention = target.map_or(Contention::over(statement), |read| Contention::over((read.extent, &read.rows)));
+        let collision =
+            Collision { reason, database: &self.name, application, statement, table: table.as_deref(), daemon: None };
+        let detail = self.services.telemetry.collision(&collision).detail;
+        Abort { table, contention, ..Abort::new(reason, detail) }
+    }
+
+    /// Call for every run of a plan.
+    pub fn count_fallbacks(&self, plan: &Plan) {
+        for fallback in &plan.fallbacks {
+            self.services.telemetry.fallback(if fallback.table.is_some() { Scope::Table } else { Scope::Everything });
+        }
+    }
+
+    /// Call for every new plan. Each shape is logged once, however often the catalog changes.
+    pub fn log_fallbacks(&self, plan: &Plan) {
+        for fallback in &plan.fallbacks {
+            let (database, statement, why) = (&self.name, plan.origin.as_str(), &fallback.why);
+            let covers = fallback.table.as_deref().unwrap_or("everything");
+            if self.services.is_news((database, statement, covers)) {
+                tracing::warn!(?database, ?statement, ?covers, ?why, "footprint widened");
+            }
+        }
+    }
+
+    /// Records that an identity write met a concurrent writer.
+    pub fn daemon_conflict(&self, write: &IdentityWrite, application: &str) -> Abort {
+        let collision = Collision {
+            reason: AbortReason::Daemon,
+            database: &self.name,
+            application,
+            statement: &write.origin,
+            table: Some(&write.table),
+            daemon: Some(&write.daemon),
+        };
+        Abort {
+            table: Some(write.table.clone()),
+            daemon: Some(write.daemon.to_string()),
+            contention: Contention::over((&write.table, &write.parameters)),
+            ..Abort::new(AbortReason::Daemon, self.services.telemetry.collision(&collision).detail)
+        }
+    }
+
+    pub fn count_abort(&self, abort: &Abort, visibility: Visibility) {
+        self.services.telemetry.abort(abort.reason, visibility, abort.table.as_deref(), abort.daemon.as_deref());
+    }
+
+    /// Counts a failed attempt that the client does not learn of, and what came of the retry.
+    pub fn count_hidden(&self, abort: &Abort, outcome: RetryOutcome) {
+        self.count_abort(abort, Visibility::Hidden);
+        self.services.telemetry.retry(outcome);
+    }
+
+    /// Counts the end of a transaction. `started` is the time of its first data statement, and `abort` its failure.
+    pub fn count_end(&self, ended: &Transaction, committed: bool, started: Option<Instant>, abort: Option<&Abort>) {
+        let telemetry = &self.services.telemetry;
+        match abort {
+            _ if committed => started.iter().for_each(|_| telemetry.commit(ended.effects.writes)),
+            // A mistake before any data statement has aborted nothing.
+            Some(abort) if started.is_some() || abort.reason != AbortReason::Other => {
+                self.count_abort(abort, Visibility::Visible);
+            }
+            _ => {}
+        }
+        started.iter().for_each(|started| telemetry.transaction_latency(started.elapsed()));
+        if ended.ledger.was_widened() {
+            telemetry.widened();
+        }
+    }
+}
