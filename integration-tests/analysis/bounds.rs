@@ -162,3 +162,15 @@ async fn no_damaged_statement_or_value_panics() {
         execution.finish(Ending::Completed { rows: Some(1), imaged: true }, &mut Footprint::default());
     }
 }
+
+#[tokio::test]
+async fn a_value_that_is_copied_again_and_again_runs_out_of_fuel() {
+    let probe = Probe::open(&*Database::with(TABLE).await).await;
+    let array = format!("SELECT ARRAY[{}] a FROM t", listed(1_200, |_| "1, 1 + 1".into(), ", "));
+    for sql in [
+        format!("{}{array}{}", "SELECT *, * FROM (".repeat(19), ") s".repeat(19)),
+        format!("SELECT {} FROM ({array}) s", listed(50_000, |_| "a".into(), ", ")),
+    ] {
+        assert!(footprint(&probe, &sql).reads.iter().any(|read| read.extent == Extent::Everything));
+    }
+}

@@ -219,3 +219,12 @@ async fn arguments_of_execute_are_cast_to_the_prepared_types() {
     assert_eq!(described("PREPARE p AS", "EXECUTE p (-1, 007)"), ["read t (n, s) where n = -1 and s is not null"]);
     assert!(described("PREPARE p AS", "EXECUTE p (f(), 'a')").contains(&"update everything".into()));
 }
+
+#[tokio::test]
+async fn a_cast_between_built_in_types_reads_without_a_from_clause() {
+    let cast = "CREATE TABLE t (n int);
+        CREATE FUNCTION as_date(int) RETURNS date LANGUAGE sql AS 'SELECT current_date + n FROM t';
+        CREATE CAST (int AS date) WITH FUNCTION as_date(int)";
+    let probe = Probe::open(&*Database::with(cast).await).await;
+    assert!(!probe.predict("SELECT 1::date", Arguments::Bound(&[])).0.reads.is_empty());
+}

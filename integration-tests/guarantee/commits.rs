@@ -53,6 +53,18 @@ fn extended_routes() -> Vec<Route> {
         Route::new("an empty Query after an Execute", [leave_and(&[query(""), sync()])]).skews_only_before(18),
         Route::new("a FunctionCall after an Execute", [leave_and(&[function_call(2026, &[]), sync()])])
             .skews_only_before(18),
+        Route::new(
+            "Sync after a Query that followed an Execute",
+            [[unsynced("SELECT 1"), vec![query("SELECT 1")]].concat(), synced(LEAVE)],
+        ),
+        Route::new(
+            "Sync after a FunctionCall that followed an Execute",
+            [[unsynced("SELECT 1"), vec![function_call(2026, &[])]].concat(), synced(LEAVE)],
+        ),
+        Route::new(
+            "Sync after an empty Query that followed an Execute",
+            [[unsynced("SELECT 1"), vec![query("")]].concat(), synced(LEAVE)],
+        ),
         Route::new("a FunctionCall that writes", [vec![function_call(LEAVE_OID, &[])]]),
         Route::new("a FunctionCall in a transaction", [begin(), vec![function_call(LEAVE_OID, &[])], synced("END")]),
         Route::new("an executed COMMIT", [begin(), synced(LEAVE), synced("COMMIT")]),

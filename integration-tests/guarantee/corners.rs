@@ -1,6 +1,6 @@
 //! Features that commit, read or write out of a proxy's sight. Each keeps the guarantee, or is refused.
 
-use super::postgres::SNAPSHOT;
+use super::duet::{PAIR, assert_one_refusal, duet, queries};
 use super::skew::{Hospital, LEAVE, Route};
 use crate::support::wire::*;
 use crate::support::*;
@@ -73,31 +73,6 @@ async fn each_corner_is_certified_or_refused() {
         hospital.assert_protected(&routes(&hospital.db.database), &["--retries", retries]).await;
     }
 }
-
-/// Plays `steps` on two connections with the given client encodings, and gives all SQLSTATEs.
-async fn duet(target: &Endpoint, encodings: [&str; 2], steps: &[(usize, Vec<Message>)]) -> Vec<String> {
-    let connect =
-        async |n: usize| Wire::connect(target, &[("options", SNAPSHOT), ("client_encoding", encodings[n])]).await;
-    let mut wires = [connect(0).await, connect(1).await];
-    let mut seen = Vec::new();
-    for (n, messages) in steps {
-        seen.extend(errors(&wires[*n].exchange(messages).await));
-    }
-    seen
-}
-
-/// Asserts that all `steps` succeed on snapshot isolation, and that the proxy refuses one.
-async fn assert_one_refusal(setup: &str, encodings: [&str; 2], steps: &[(usize, Vec<Message>)]) {
-    assert_eq!(duet(&*Database::with(setup).await, encodings, steps).await, [""; 0]);
-    let db = Database::with(setup).await;
-    assert_eq!(duet(&*Proxy::start(&db, &["--retries", "0"]).await, encodings, steps).await, ["40001"]);
-}
-
-fn queries(steps: &[(usize, &str)]) -> Vec<(usize, Vec<Message>)> {
-    steps.iter().map(|&(n, sql)| (n, vec![query(sql)])).collect()
-}
-
-const PAIR: &str = "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0), (2, 0)";
 
 #[tokio::test]
 async fn one_word_in_two_encodings_is_one_key() {

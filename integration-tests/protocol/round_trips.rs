@@ -51,3 +51,15 @@ async fn transactions_and_autocommit_reads_cost_nothing_extra(mode: &str) {
 async fn an_autocommit_write_costs_one_more_for_its_commit() {
     assert_cost("precise", &[(&[WRITE], 1)]).await;
 }
+
+/// Replies that the proxy held for ever would fill its memory. Those that it releases wait for the client to read.
+#[tokio::test]
+async fn descriptions_stream_without_a_flush() {
+    let db = Database::new().await;
+    let proxy = Proxy::start(&db, &[]).await;
+    let (mut wire, holder) = (proxy.wire().await, db.connect().await);
+    holder.run("SELECT pg_advisory_lock(1)").await;
+    wire.exchange(&[parse("wide", format!("SELECT {}", ["1"; 1000].join(", "))), sync()]).await;
+    wire.send(&[vec![describe_statement("wide"); 100], unsynced("SELECT pg_advisory_lock(1)")].concat()).await;
+    assert_eq!(wire.receive().await.tag, b't');
+}

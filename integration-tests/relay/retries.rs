@@ -210,3 +210,17 @@ async fn clients_of_one_hot_row_all_get_through() {
     // Without turns, every commit would fail all eleven others.
     assert!(aborts(&proxy).await.0 < 300.0 * 4.0, "{:?}", aborts(&proxy).await);
 }
+
+#[tokio::test]
+async fn a_statement_that_sql_prepared_and_the_protocol_closed_is_not_replayed() {
+    let db = Database::with(ACCOUNTS).await;
+    let proxy = Proxy::start(&db, &[]).await;
+    let mut victim = proxy.wire().await;
+    victim.query("PREPARE s AS UPDATE account SET balance = 0 WHERE id = 2").await;
+    let mut pipeline = [unsynced("SELECT 1"), vec![flush()]].concat();
+    victim.converse(&[pipeline]).await;
+    proxy.connect().await.run(BUMP).await;
+    pipeline = [vec![bind("", "s", &[]), execute(""), close_statement("s")], synced(BUMP)].concat();
+    assert_eq!(transcript(&victim.exchange(&pipeline).await), "2, C UPDATE 1, 3, 1, 2, E 40001, Z I");
+    assert_eq!(balances(&db).await, "11 20 30");
+}

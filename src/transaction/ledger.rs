@@ -22,7 +22,7 @@ pub struct Ledger {
 #[derive(Debug)]
 struct Savepoint {
     name: Name,
-    /// How many reads and writes came before it. `None` once widening has mixed those with later ones.
+    /// How many reads and writes came before it. `None` once those cannot be told from later ones.
     mark: Option<(usize, usize)>,
 }
 
@@ -54,6 +54,12 @@ impl Ledger {
         {
             self.widen();
         }
+    }
+
+    /// Records writes that a rollback to a savepoint that is already set must not forget.
+    pub fn record_for_good(&mut self, statement: Footprint) {
+        self.record(statement);
+        self.savepoints.iter_mut().for_each(|savepoint| savepoint.mark = None);
     }
 
     fn widen(&mut self) {

@@ -180,6 +180,7 @@ impl Session {
         if self.open.started.is_none() || self.open.tracking == Tracking::Alone {
             return Ok(self.open.doom.clone().map_or(Ok(()), |error| Err(error.into())));
         }
+        self.presume_waiting_portal_run();
         let exempt_but_wrote =
             self.open.tracking == Tracking::Exempt && !self.open.transaction.ledger.writes().is_empty();
         if (self.open.unverified || self.open.transaction.ledger.writes_everything() || exempt_but_wrote)

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::link::{Acknowledgement, Block, Step};
 use super::names::{Entry, Portal, Prepared};
+use super::probe::Pin;
 use super::rewrite::{Edit, Hidden, Rewrite};
 use super::statement::Run;
 
@@ -199,7 +200,13 @@ impl Session {
         let proves_snapshot = command == Command::Data(Data::Query);
         let acknowledgement = Acknowledgement { changes_portals: true, proves_snapshot, reads, ..Default::default() };
         self.link.expect(Step::Acknowledged(acknowledgement), portal.entry.rewrite.clone());
-        self.names.portals.propose(bind.portal, Some(Arc::new(portal)));
+        let writes = portal.planned.as_ref().is_some_and(|planned| planned.plan.effects.writes);
+        let portal = Arc::new(portal);
+        if writes && !bind.portal.is_empty() && !portal.alone {
+            self.presume_waiting_portal_run();
+            self.open.waiting_portal = Some(portal.clone());
+        }
+        self.names.portals.propose(bind.portal, Some(portal));
         Ok(())
     }
 
@@ -252,6 +259,9 @@ impl Session {
         let mut acknowledgement = Acknowledgement::default();
         match object {
             Object::Statement(name) => {
+                // We could not prepare it again for a replay.
+                let by_sql = self.names.statements.get(name).is_some_and(|entry| entry.prepared.prepare.is_some());
+                self.open.transaction.effects.irreversible |= by_sql;
                 self.names.statements.propose(name, None);
                 acknowledgement.changes_statements = true;
             }
@@ -276,6 +286,9 @@ impl Session {
         }
         run.confined = self.link.wrapped;
         self.anticipate(&mut run);
+        if self.wants_pin(&run) {
+            self.send_own(Pin::SQL.as_bytes(), &[], Step::Pin);
+        }
 
         let command = run.command.clone();
         let block = self.link.block;

@@ -62,6 +62,8 @@ pub enum Step {
     Result(Box<Run>),
     /// A statement of ours whose success changes nothing that we track.
     OwnResult,
+    /// The answer to `Pin::SQL`.
+    Pin,
     /// Anything at all, up to ReadyForQuery.
     Unstructured,
     /// No reply: the client asked to be sent what has come so far.
@@ -125,7 +127,7 @@ impl Link {
     /// Whether a reply still to come can add to the footprint or change the state of the transaction.
     pub fn has_work_pending(&self) -> bool {
         self.expected.iter().any(|expected| match &expected.step {
-            Step::Result(_) | Step::OwnResult | Step::Unstructured | Step::Ready => true,
+            Step::Result(_) | Step::OwnResult | Step::Pin | Step::Unstructured | Step::Ready => true,
             Step::Acknowledged(acknowledgement) => acknowledgement.proves_snapshot || acknowledgement.reads.is_some(),
             Step::ParameterTypes(_) | Step::Description(_) | Step::Release => false,
         })

@@ -44,11 +44,16 @@ impl Outbox {
         self.transcript.push(reply);
     }
 
-    /// Adds a part of a statement's result. A large result is let out as it comes, so that it streams.
-    pub fn push_result(&mut self, reply: &[u8], out: &mut BytesMut) {
+    /// Lets a backlog out, so that any amount of replies streams.
+    pub fn make_room(&mut self, out: &mut BytesMut) {
         if self.transcript.held_bytes() >= Peer::BACKLOG_BYTES {
             self.release(out);
         }
+    }
+
+    /// Adds a part of a statement's result.
+    pub fn push_result(&mut self, reply: &[u8], out: &mut BytesMut) {
+        self.make_room(out);
         self.result_start.get_or_insert(self.transcript.held_bytes());
         self.transcript.push(reply);
     }

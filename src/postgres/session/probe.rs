@@ -9,13 +9,15 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::link::Block;
 use super::own::ATTEMPTS;
+use super::statement::Run;
 use super::transaction::Tracking;
 use super::{Flow, Interrupt, Session};
 use crate::postgres::watch::{LOCK_SPACE, MEMBER};
 use crate::postgres::wire::{Fields, Frame, backend, code};
 use crate::sql::analysis::{Environment, Source};
-use crate::sql::control::Level;
+use crate::sql::control::{Command, Level};
 use crate::transaction::Policy;
 
 /// The backend's answer to a probe.
@@ -32,13 +34,47 @@ pub struct Probe {
     read_only: bool,
     /// Whether the transaction has written anything at all.
     pub wrote: bool,
+    /// Whether it has declared a cursor WITH HOLD, by dynamic SQL too.
+    #[serde(default)]
+    holds_cursor: bool,
+    #[serde(default)]
+    snapshot: String,
     #[serde(default)]
     deposed: bool,
     #[serde(default)]
     prepared_at: Option<HashMap<String, String>>,
 }
 
+/// Before version 18, code can drop the isolation level, which gets the transaction a new snapshot, and a rollback to a
+/// savepoint or an exception handler then restores the level. Only the snapshot itself shows that this has happened.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Pin {
+    Unasked,
+    Asked,
+    Known(Box<[u8]>),
+}
+
+impl Pin {
+    pub const SQL: &str = "/* unskew */ SELECT pg_catalog.txid_current_snapshot()";
+}
+
 impl Session {
+    /// Whether [`Pin::SQL`] has to go just before this run. It travels with it, and costs no round trip.
+    pub(super) fn wants_pin(&mut self, run: &Run) -> bool {
+        let open = &mut self.open;
+        // A SET takes no snapshot, so one that we cannot read is pinned only where a rollback could hide it.
+        let may_lower =
+            matches!(run.command, Command::Data(_)) || open.access_settled && matches!(run.command, Command::Set(_));
+        let misplaced = self.link.is_autocommit() && run.command.needs_block(self.batch.several).is_some();
+        let goes = run.refusal.is_none() && !run.alone && !misplaced && self.link.block != Block::Failed;
+        let wanted = open.unverified && may_lower && goes && open.is_protected() && open.pin == Pin::Unasked;
+        if wanted {
+            open.pin = Pin::Asked;
+            self.open_snapshot();
+        }
+        wanted
+    }
+
     /// Every name is qualified, since the search path is the client's. The answer is JSON in hexadecimal, which no
     /// client encoding can change.
     fn probe_text(&self) -> String {
@@ -65,6 +101,13 @@ impl Session {
             let member = format!("pg_catalog.pg_advisory_lock_shared({LOCK_SPACE}, {MEMBER})");
             let deposed = format!("pg_catalog.pg_try_advisory_xact_lock_shared({LOCK_SPACE}, {tenure})");
             write!(fields, ", 'member', {member}::pg_catalog.text, 'deposed', {deposed}").ok();
+        }
+        if self.open.pin != Pin::Unasked {
+            fields += ", 'snapshot', pg_catalog.txid_current_snapshot()";
+        }
+        if self.open.transaction.effects.writes {
+            fields += ", 'holds_cursor', EXISTS (SELECT FROM pg_catalog.pg_cursors WHERE is_holdable \
+                       AND creation_time OPERATOR(pg_catalog.>=) pg_catalog.transaction_timestamp())";
         }
         if self.context.doubts_statements {
             fields += ", 'prepared_at', (SELECT pg_catalog.json_object_agg(name, \
@@ -173,14 +216,18 @@ impl Session {
             Err(error) => return Ok(Err(error)),
         };
         self.open.snapshot_taken();
+        self.open.executed = true;
         // A rollback would undo the settings that we have just read, and the repair of the default level.
         self.open.changed_session |= self.open.unverified;
         self.open.unverified = false;
-        if self.open.is_protected() && Level::parse(&probe.level) == Some(Level::ReadCommitted) {
+        self.open.declared_held_cursor |= probe.holds_cursor;
+        let moved = matches!(&self.open.pin, Pin::Known(pinned) if **pinned != *probe.snapshot.as_bytes());
+        if moved || self.open.is_protected() && Level::parse(&probe.level) == Some(Level::ReadCommitted) {
             let reason = "the transaction dropped to READ COMMITTED; do not reset transaction_isolation inside it";
             self.open.doom = Some(Fields::unsupported(reason));
         }
-        if self.open.tracking == Tracking::Exempt && !probe.read_only {
+        let wrote = probe.wrote && !self.open.transaction.ledger.writes().is_empty();
+        if self.open.tracking == Tracking::Exempt && (wrote || !probe.read_only) {
             self.open.doom =
                 Some(Fields::unsupported("the transaction began READ ONLY and did not stay so; begin it READ WRITE"));
         }

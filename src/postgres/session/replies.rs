@@ -2,6 +2,7 @@
 
 use super::link::{Acknowledgement, Block, Expected, Step};
 use super::outbox::Withdraw;
+use super::probe::Pin;
 use super::rewrite::Hidden;
 use super::statement::Run;
 use super::transaction::Tracking;
@@ -39,6 +40,9 @@ impl Session {
 
     fn on_expected(&mut self, mut expected: Expected, frame: &Frame) -> Flow {
         let public = !expected.own && self.link.private.is_none();
+        if public {
+            self.outbox.make_room(&mut self.client.output);
+        }
         let ends_result = matches!(
             frame.tag(),
             tag::COMMAND_COMPLETE | tag::EMPTY_QUERY | tag::PORTAL_SUSPENDED | tag::FUNCTION_RESULT
@@ -66,7 +70,15 @@ impl Session {
                 self.link.expected.push_front(expected);
                 return Ok(());
             }
-            (Step::OwnResult, _) if ends_result => {}
+            (Step::OwnResult | Step::Pin, _) if ends_result => {}
+            (Step::Pin, _) => {
+                if frame.tag() == tag::DATA_ROW {
+                    self.open.pin =
+                        Pin::Known(backend::cells(frame)?.first().copied().flatten().unwrap_or_default().into());
+                }
+                self.link.expected.push_front(Expected { step: Step::Pin, ..expected });
+                return Ok(());
+            }
             (step @ (Step::OwnResult | Step::Unstructured), _) => {
                 self.link.copying |= matches!(frame.tag(), tag::COPY_IN | tag::COPY_BOTH);
                 match &mut self.link.private {
@@ -221,6 +233,9 @@ impl Session {
         self.link.awaits_sync = skipped.is_none();
         let failed = self.link.expected.drain(..skipped.unwrap_or(self.link.expected.len())).next();
         self.names.cancel_pending();
+        if self.open.pin == Pin::Asked {
+            self.open.pin = Pin::Unasked;
+        }
         self.link.copying = false;
         self.link.block = if self.link.is_autocommit() { Block::Implicit } else { Block::Failed };
         // An error in answer to a commit means that it did not happen. But a routine may have committed a part.

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::link::{Acknowledgement, Block, Step};
+use super::link::{Acknowledgement, Block, Expected, Step};
+use super::probe::Pin;
 use super::rewrite::{Edit, Rewrite};
 use super::statement::{Run, Target};
 use super::{Flow, Session};
@@ -48,7 +49,7 @@ impl Session {
         let mut statements = split(&masked, lexing);
         if statements.is_empty() {
             // It commits unsynced work too, but behind a BEGIN it would no longer be empty.
-            if self.link.block == Block::Implicit && self.open.must_hold() {
+            if self.link.block == Block::Implicit && self.open.must_wrap() {
                 self.wrap();
                 self.drain().await?;
             }
@@ -105,7 +106,7 @@ impl Session {
         }
 
         let mut autocommit = self.link.is_autocommit();
-        let (mut runs, mut edits) = (Vec::with_capacity(statements.len()), Vec::new());
+        let (mut runs, mut edits, mut pinned) = (Vec::with_capacity(statements.len()), Vec::new(), None);
         for statement in statements {
             let mut run = self.simple_run(query, statement, &mut edits).await;
             if run.may_commit && query.statements.len() == 1 && self.link.block == Block::Idle {
@@ -131,6 +132,11 @@ impl Session {
                 edits.retain(|edit: &Edit| edit.span.start < statement.span.start);
                 edits.push(Edit { span: statement.span.clone(), text: REFUSED.into() });
             }
+            if self.wants_pin(&run) {
+                let (start, pin) = (statement.span.start, format!("{};", Pin::SQL));
+                edits.insert(edits.partition_point(|edit| edit.span.start < start), Edit::insert(start, pin));
+                pinned = Some(runs.len());
+            }
             runs.push(run);
         }
         let span = span_of(query, &piece);
@@ -150,7 +156,10 @@ impl Session {
         }
         // A syntax error comes before any statement has run.
         self.link.expected.iter_mut().for_each(|opening| opening.rewrite = rewrite.clone());
-        for run in runs {
+        for (at, run) in runs.into_iter().enumerate() {
+            if pinned == Some(at) {
+                self.link.expected.push_back(Expected { step: Step::Pin, own: true, rewrite: rewrite.clone() });
+            }
             let unstructured = run.command == Command::Replication && self.link.simple_only;
             self.link.expect(if unstructured { Step::Unstructured } else { Step::Result(run) }, rewrite.clone());
         }
@@ -241,7 +250,7 @@ impl Session {
         let left_alone = runs.len() == 1 && self.batch.several;
         let routine = runs.iter().any(|run| run.command == Command::Data(Data::Routine))
             && self.open.tracking != super::transaction::Tracking::Alone;
-        !runs.iter().any(|run| decides(&run.command)) && (goes_on || left_alone || routine || self.open.must_hold())
+        !runs.iter().any(|run| decides(&run.command)) && (goes_on || left_alone || routine || self.open.must_wrap())
     }
 
     /// A syntax error anywhere in a Query must keep all of it from running, so before it is cut the backend parses it
@@ -279,8 +288,12 @@ impl Session {
         let mut run = Run::new(Command::Data(Data::Other));
         self.start_execution(&mut run, &planned, Arguments::Unknown);
         self.anticipate(&mut run);
-        if !self.batch.failed && self.link.is_autocommit() && self.open.must_hold() {
+        if !self.batch.failed && self.link.is_autocommit() && self.open.must_wrap() {
             self.wrap();
+            self.drain().await?;
+        }
+        if !self.batch.failed && self.wants_pin(&run) {
+            self.send_own(Pin::SQL.as_bytes(), &[], Step::Pin);
             self.drain().await?;
         }
         if !self.batch.failed {

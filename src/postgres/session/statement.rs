@@ -191,6 +191,7 @@ impl Session {
 
     /// Builds the run of a portal that holds a data statement.
     pub(super) fn portal_run(&mut self, portal: &Portal) -> Box<Run> {
+        self.open.waiting_portal.take_if(|waiting| std::ptr::eq(&**waiting, portal));
         let mut run = self.bound_run(portal);
         if let Some(planned) = &portal.planned {
             self.note_plan(&mut run, planned);
@@ -233,7 +234,19 @@ impl Session {
         run.execution = Some((execution, planned.plan.origin.clone()));
     }
 
+    /// Counts the waiting portal as run, since something else is about to run that could fetch from it. No rollback to
+    /// a savepoint may forget that: the portal outlives it.
+    pub(super) fn presume_waiting_portal_run(&mut self) {
+        let Some(portal) = self.open.waiting_portal.take() else { return };
+        let mut run = self.bound_run(&portal);
+        portal.planned.iter().for_each(|planned| self.note_plan(&mut run, planned));
+        if let Some((footprint, _)) = run.finish(Ending::Completed { rows: None, imaged: false }) {
+            self.open.transaction.ledger.record_for_good(footprint);
+        }
+    }
+
     fn note_plan(&mut self, run: &mut Run, planned: &Planned) {
+        self.presume_waiting_portal_run();
         let effects = planned.plan.effects;
         self.database.count_fallbacks(&planned.plan);
         self.open.transaction.expect(effects);

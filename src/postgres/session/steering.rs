@@ -4,6 +4,7 @@ use super::link::Block;
 use super::statement::Run;
 use super::transaction::{End, Tracking};
 use super::{Flow, Interrupt, Session};
+use crate::coordinator::Ticket;
 use crate::postgres::wire::{Fields, backend, code};
 use crate::sql::analysis::{Effects, Ending};
 use crate::sql::control::{Command, Data, Modes, Setting};
@@ -112,7 +113,7 @@ impl Session {
         }
         match command {
             Command::Unsupported(reason) => Some(Fields::unsupported(reason)),
-            Command::Data(_) if self.open.tracking == Tracking::Alone && !run.alone => {
+            _ if self.open.tracking == Tracking::Alone && !run.alone => {
                 Some(Fields::unsupported("execute a routine that commits right after binding it"))
             }
             Command::Data(_) => self.open.doom.clone(),
@@ -121,12 +122,14 @@ impl Session {
             }
             // After a data statement the backend has a snapshot, and refuses the import itself.
             Command::ImportSnapshot(name) if self.open.started.is_none() && !self.is_exempt() => {
-                if let Some(ticket) = name.as_ref().and_then(|name| self.database.begin_imported(name)) {
+                // Past a savepoint the transaction could survive a failed import, with a snapshot of its own.
+                let name = name.as_ref().filter(|_| !self.open.access_settled);
+                if let Some(ticket) = name.and_then(|name| self.database.begin_imported(name)) {
                     (self.open.tracking, self.open.ticket) = (Tracking::Tracked, Some(ticket));
                     return None;
                 }
                 let reason = "the snapshot to import must come from pg_export_snapshot() in a transaction that is open \
-                              through this proxy";
+                              through this proxy, and no savepoint may come first";
                 (self.database.tenure.is_some() && self.open.is_protected()).then(|| Fields::unsupported(reason))
             }
             _ => None,
@@ -143,7 +146,10 @@ impl Session {
 
     /// A run has ended well, with this command tag or, if it was suspended or empty, with none.
     pub(super) fn complete(&mut self, mut run: Run, tag: Option<&[u8]>) -> Flow {
-        let ending = Ending::Completed { rows: tag.and_then(backend::row_count), imaged: run.imaged && tag.is_some() };
+        // A FETCH or MOVE runs a portal's write to its end, but counts and returns only the rows that it was asked for.
+        let own_tag = tag.filter(|tag| !tag.starts_with(b"FETCH") && !tag.starts_with(b"MOVE"));
+        let rows = own_tag.and_then(backend::row_count);
+        let ending = Ending::Completed { rows, imaged: run.imaged && own_tag.is_some() };
         if let Some((footprint, _)) = run.finish(ending) {
             self.open.transaction.ledger.record(footprint);
         }
@@ -181,6 +187,8 @@ impl Session {
                 }
                 self.note_own_commit(first);
             }
+            // Of several tables, it commits after each.
+            _ if first && tag == Some(b"ANALYZE") => self.open.ticket.iter_mut().for_each(Ticket::reopen_snapshot),
             _ if let (Some(names), Some(ticket)) = (run.exported, &mut self.open.ticket) => ticket.export(names),
             _ => {}
         }
@@ -189,8 +197,8 @@ impl Session {
 
     /// A statement such as VACUUM commits if it is the first of its transaction, and what follows gets a new snapshot.
     fn note_own_commit(&mut self, first: bool) {
-        if let Some(ticket) = self.open.ticket.as_mut().filter(|_| first && self.link.is_autocommit()) {
-            ticket.reopen_snapshot();
+        if first && self.link.is_autocommit() {
+            self.open.ticket.iter_mut().for_each(Ticket::reopen_snapshot);
             self.open.executed = false;
         }
     }

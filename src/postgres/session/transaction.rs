@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::Session;
 use super::link::Block;
+use super::names::Portal;
+use super::probe::Pin;
 use crate::certify::Mode;
 use crate::coordinator::{Abort, InDoubt, PlanKey, SchemaChange, Ticket, Version};
 use crate::postgres::wire::Fields;
@@ -45,6 +47,10 @@ pub struct Open {
     pub outran_deferred: bool,
     /// It declared a cursor WITH HOLD, whose query runs during the commit.
     pub declared_held_cursor: bool,
+    /// A named portal that may write, and has been bound but not run.
+    pub waiting_portal: Option<Arc<Portal>>,
+    /// The backend's snapshot, as it was before the first statement that could have replaced it.
+    pub pin: Pin,
     /// It has had its verdict, so a failure from here on leaves no block open.
     pub ending: bool,
     /// The error that its next data statement, or its commit, gets.
@@ -97,6 +103,8 @@ impl Open {
             unverified: false,
             outran_deferred: false,
             declared_held_cursor: false,
+            waiting_portal: None,
+            pin: Pin::Unasked,
             ending: false,
             doom: None,
             abort: None,
@@ -116,6 +124,12 @@ impl Open {
         self.started.is_some()
             && self.tracking != Tracking::Alone
             && (effects.writes || self.side_effects || self.unverified)
+    }
+
+    /// Whether a Query or FunctionCall in autocommit needs a block of ours. After an Execute it always does: version 18
+    /// would leave the transaction open, call that a block, and commit it at the next Sync.
+    pub fn must_wrap(&self) -> bool {
+        self.must_hold() || self.executed
     }
 
     pub fn snapshot_taken(&mut self) {

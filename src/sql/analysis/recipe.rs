@@ -122,6 +122,8 @@ pub struct Cell {
     pub side: Side,
     /// Text of this many characters may have been cut short.
     pub cut_at: Option<usize>,
+    /// It is looked up through a view, so NULL may mean that the view hides the row.
+    pub may_miss: bool,
 }
 
 /// A set of rows of one table, in terms of values still to come.

@@ -112,7 +112,7 @@ impl<'c> Planner<'c> {
                     .filter(|_| name.len() > 1)
                     .into_iter()
                     .for_each(|sym| self.touch(sym));
-                syms.push(field.map_or(Ok(Sym::Opaque), |field| self.value(field, scope))?);
+                syms.push(field.map_or(Ok(Sym::Opaque), |field| self.value_or_default(field, scope))?);
                 destinations.push(destination);
             }
         }
@@ -121,6 +121,11 @@ impl<'c> Planner<'c> {
         let columns = columns.fold(ColumnSet::NONE, |all, each| all | each);
         let after = self.stored(&destinations, &syms, known);
         Ok(Request { columns, before, after, defaults, ..Request::wide(Event::Update) })
+    }
+
+    /// The caller accounts for the column's default.
+    fn value_or_default(&mut self, value: &Expr, scope: &Scope) -> Planned<Sym> {
+        if matches!(value, Expr::Default) { Ok(Sym::Opaque) } else { self.value(value, scope) }
     }
 
     fn destination(&self, target: &Target<'c>, name: &Name) -> Planned<Destination<'c>> {
@@ -201,7 +206,8 @@ impl<'c> Planner<'c> {
     fn proposal(&mut self, row: &[Expr], scope: &Scope) -> Planned<Proposal> {
         let defaulted =
             row.iter().enumerate().filter(|(_, value)| matches!(value, Expr::Default)).map(|(at, _)| at).collect();
-        Ok(Proposal { syms: self.values(row, scope)?, defaulted, open: row.iter().any(Expr::expands) })
+        let syms = row.iter().map(|value| self.value_or_default(value, scope)).collect::<Planned<_>>()?;
+        Ok(Proposal { syms, defaulted, open: row.iter().any(Expr::expands) })
     }
 
     fn insert(&mut self, target: &mut Target<'c>, insert: &Insert, scope: &Scope) -> Planned<()> {

@@ -102,6 +102,8 @@ impl<'c> Planner<'c> {
         if moves {
             interference = self.interference(&members, &[Event::Update, Event::Insert, Event::Delete]);
         }
+        // A row that a trigger keeps out of its new partition has still left the old one, and is not counted.
+        let reported = reported && !(moves && interference.may_skip);
         interference.may_skip |= request.may_skip;
         if members.iter().any(|member| member.kind == RelationKind::Foreign) {
             interference.assigned = ColumnSet::ALL;

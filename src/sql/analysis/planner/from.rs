@@ -237,7 +237,7 @@ impl<'c> Planner<'c> {
     ) -> Planned<()> {
         let split = left.ranges.len();
         left.ranges.append(&mut right.ranges);
-        self.spend(left.ranges.iter().map(|range| range.heading.columns.len()).sum())?;
+        self.spend(left.ranges.iter().map(|range| range.heading.size()).sum())?;
         let (shared, condition) = match on {
             JoinOn::Condition(condition) => (Some(Vec::new()), self.requirement(condition, &outer.with(&left.ranges))?),
             JoinOn::Using(names) => self.equate(left.ranges.split_at(split), Some(names)),

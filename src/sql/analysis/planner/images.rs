@@ -97,7 +97,8 @@ impl<'c> Planner<'c> {
                 .filter(|(_, on)| *on)
             {
                 wanted.push(Wanted { column: label, old: side == Side::Before, cut_at });
-                cells.push(Cell { column: id, ty: column.ty.clone(), side, cut_at });
+                let may_miss = side == Side::Before && !target.is_plain();
+                cells.push(Cell { column: id, ty: column.ty.clone(), side, cut_at, may_miss });
             }
             old_values += usize::from(old);
         }
@@ -146,7 +147,13 @@ impl<'c> Planner<'c> {
                 old.then_some((Side::Before, "OLD.")).into_iter().chain(new.then_some((Side::After, "")))
             {
                 spelled.push(format!("{record}{}", quote(&column.name)));
-                cells.push(Some(Cell { column: column.id, ty: column.ty.clone(), side, cut_at: None }));
+                cells.push(Some(Cell {
+                    column: column.id,
+                    ty: column.ty.clone(),
+                    side,
+                    cut_at: None,
+                    may_miss: false,
+                }));
             }
         }
         // Dialect 1 would take the quoted names for strings.
@@ -210,7 +217,7 @@ impl<'c> Planner<'c> {
         let cell = |column: Option<&Column>| {
             let column = column
                 .filter(|column| (useful | priorities.daemon).contains(column.id) && !assigned.contains(column.id))?;
-            Some(Cell { column: column.id, ty: column.ty.clone(), side: Side::After, cut_at: None })
+            Some(Cell { column: column.id, ty: column.ty.clone(), side: Side::After, cut_at: None, may_miss: false })
         };
         let cells: Vec<_> = fields.into_iter().map(cell).collect();
         if cells.iter().any(Option::is_some) && members.iter().all(|member| member.kind != RelationKind::Foreign) {

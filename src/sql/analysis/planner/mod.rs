@@ -51,6 +51,13 @@ pub struct Context<'c> {
     pub directives: &'c Directives,
 }
 
+impl Context<'_> {
+    /// The session's search path.
+    fn path(&self) -> Path {
+        self.environment.map_or(Path::Any, |environment| Path::Exact(environment.schemas[..].into()))
+    }
+}
+
 pub fn plan(context: Context, source: &Source) -> Plan {
     let origin = postgres::origin(source);
     let empty = Catalog::default();
@@ -120,12 +127,11 @@ struct Planner<'c> {
 
 impl<'c> Planner<'c> {
     fn new(context: Context<'c>, catalog: &'c Catalog, source: &Source) -> Self {
-        let path = context.environment.map_or(Path::Any, |environment| Path::Exact(environment.schemas[..].into()));
         let utc = context.environment.is_some_and(postgres::is_utc);
         Self {
             context,
             catalog,
-            frame: Frame::session(path, source.lexing()),
+            frame: Frame::session(context.path(), source.lexing()),
             level: Level::default(),
             vars: Vec::new(),
             scans: Vec::new(),
@@ -199,9 +205,7 @@ impl<'c> Planner<'c> {
 
     /// The plan, and whether the names in its routines may have been looked up along the wrong path.
     fn finish(mut self, origin: &Origin) -> Planned<(Plan, bool)> {
-        if !self.scans.is_empty() {
-            self.pending_routines.extend(&self.catalog.ambient);
-        }
+        self.pending_routines.extend(&self.catalog.ambient);
         self.run_pending_routines(0)?;
         let checks = std::mem::take(&mut self.recipe.reads);
         for scan in std::mem::take(&mut self.scans).into_iter().filter(|scan| !scan.discarded) {

@@ -98,6 +98,7 @@ impl<'c> Planner<'c> {
     pub(super) fn mention(&mut self, binding: &Binding, scope: &Scope) -> Planned<Rows<'c>> {
         let mut rows = Rows::default();
         if let Some(heading) = &binding.result {
+            self.spend(heading.size())?;
             rows.heading = heading.clone();
         } else if binding.open.replace(true) {
             binding.recursed.set(true);
@@ -168,7 +169,7 @@ impl<'c> Planner<'c> {
             let sym = match value {
                 Expr::Star(qualifiers) => {
                     let more = self.star(qualifiers, scope)?;
-                    self.spend(more.columns.len())?;
+                    self.spend(more.size())?;
                     heading.open |= more.open;
                     heading.columns.extend(more.columns);
                     continue;
@@ -179,6 +180,7 @@ impl<'c> Planner<'c> {
                     sym => sym,
                 },
             };
+            self.spend(sym.size())?;
             heading.open |= value.expands();
             heading.columns.push(Output { name: alias.as_deref().or(value.column_name()).map(Rc::from), sym });
         }

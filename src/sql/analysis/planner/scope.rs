@@ -21,6 +21,13 @@ pub enum Sym {
     Opaque,
 }
 
+impl Sym {
+    /// The work that a copy takes.
+    pub fn size(&self) -> usize {
+        if let Self::Term(term) = self { term.size() } else { 1 }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Output {
     /// `None` if the database makes up a name.
@@ -43,6 +50,11 @@ impl Heading {
 
     pub fn find(&self, name: &str) -> Option<&Sym> {
         self.columns.iter().find(|column| column.name.as_deref() == Some(name)).map(|column| &column.sym)
+    }
+
+    /// The work that a copy takes.
+    pub fn size(&self) -> usize {
+        self.columns.iter().map(|column| column.sym.size()).sum()
     }
 
     pub fn may_hide_names(&self) -> bool {

@@ -155,7 +155,10 @@ impl<'c> Planner<'c> {
 
     /// CHECK OPTION and RETURNING run a view's subqueries again for the new row, which may be any row.
     fn recheck(&mut self, view: &'c Relation) -> Planned<()> {
+        let first_scan = self.scans.len();
         let scan = self.definition(view)?.lineage.scan;
+        let why = "a view that is written runs its subqueries for a row that its own conditions may not hold of";
+        self.scans[first_scan..].iter_mut().for_each(|scan| scan.unfiltered = Some(why));
         scan.into_iter().for_each(|scan| self.scans[scan].discarded = true);
         Ok(())
     }

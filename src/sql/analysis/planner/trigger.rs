@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::consequence::Written;
-use super::frame::{Frame, Locals, Manner, Subject};
+use super::frame::{Frame, Locals, Manner, Path, Subject};
 use super::from::hidden;
 use super::scope::{Heading, Output, Sym};
 use super::{Planned, Planner};
@@ -84,10 +84,14 @@ impl<'c> Planner<'c> {
         }
         let fields = |names: &[Name], record| fields(table, names, record);
         let reverts = returns(Outcome::Old) && event == Event::Update;
+        // A record that is assigned as a whole may become NULL, and returning that skips the row.
+        let replaced =
+            program.assigned.iter().any(|name| name.last().is_some_and(|last| last == "new" || last == "old"));
         Interference {
             assigned: fields(&program.assigned, "new") | fields(&program.assigned, "old"),
             inspected: fields(&program.mentioned, "new") | fields(&program.mentioned, "old"),
-            may_skip: returns(Outcome::Null)
+            may_skip: replaced
+                || returns(Outcome::Null)
                 || returns(Outcome::Old) && event == Event::Insert
                 || returns(Outcome::New) && event == Event::Delete,
             may_revert: reverts,
@@ -100,7 +104,12 @@ impl<'c> Planner<'c> {
         let routine = self.routine_by_id(trigger.routine)?;
         self.run_routines(&trigger.condition.routines)?;
         self.effects.defers |= trigger.deferrable && self.declaration(routine).is_none();
-        self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
+        // By the time that a deferred trigger runs, the routine that set this path may have returned.
+        let outer_path = self.frame.path.clone();
+        if trigger.deferrable && outer_path != self.context.path() {
+            self.frame.path = Path::Any;
+        }
+        let fired = self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
             let mut locals = Locals { transition_tables: trigger.transition_tables.clone(), ..Locals::default() };
             locals.records = vec![("old", Heading::unknown()), ("new", Heading::unknown())];
             let outer_cause = planner.frame.cause;
@@ -121,7 +130,9 @@ impl<'c> Planner<'c> {
             let ran = planner.run(routine, locals);
             planner.frame.cause = outer_cause;
             ran
-        })
+        });
+        self.frame.path = outer_path;
+        fired
     }
 
     /// A rule's actions are joined with the rows that the statement asks for, and may run even if there are none.

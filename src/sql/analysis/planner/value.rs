@@ -6,6 +6,7 @@ use super::query::Rows;
 use super::scope::{Scope, Sym};
 use super::{Planned, Planner};
 use crate::catalog::{Comparison, Type};
+use crate::sql::analysis::Doubt;
 use crate::sql::analysis::recipe::Term;
 use crate::sql::analysis::syntax::{Expr, Literal, Members, Modifier, Query, TypeName};
 
@@ -78,7 +79,7 @@ impl<'c> Planner<'c> {
                 vec![a, b]
             }
             Expr::Between { value, low, high, .. } => vec![value, low, high],
-            Expr::Default => Vec::new(),
+            Expr::Default => return Err(Doubt::new("it has DEFAULT in a place where its column is not known")),
             Expr::Column(_)
             | Expr::Slot(_)
             | Expr::Literal(_)
