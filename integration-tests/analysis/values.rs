@@ -228,3 +228,32 @@ async fn a_cast_between_built_in_types_reads_without_a_from_clause() {
     let probe = Probe::open(&*Database::with(cast).await).await;
     assert!(!probe.predict("SELECT 1::date", Arguments::Bound(&[])).0.reads.is_empty());
 }
+
+/// In each, the type of one value comes from another part of the statement. The write changes what the read counts.
+#[tokio::test]
+async fn a_type_may_come_from_elsewhere() {
+    let database = Database::with("CREATE TABLE t (id serial, n int, day date, at timestamp)").await;
+    let mut probe = Probe::open(&database).await;
+    let (zero, one) = ([0, 0, 0, 0, 0, 0, 0, 2], 1f64.to_be_bytes());
+    let raw = |bytes| Parameter { type_id: 0, binary: true, bytes: Some(bytes) };
+    let zoned = "INSERT INTO t (at) SELECT * FROM (VALUES (NULL::timestamptz), ('2025-01-01 10:00+02')) v";
+    let cases: [(&str, &[Parameter], &str); 5] = [
+        ("at = '2025-01-01 08:00'", &[], zoned),
+        ("at IN (NULL::timestamptz, '2025-01-01 10:00+02')", &[], "INSERT INTO t (at) VALUES ('2025-01-01 08:00')"),
+        (
+            "$1 BETWEEN day AND at",
+            &[untyped("2025-01-01 10:00")],
+            "INSERT INTO t (day, at) VALUES ('2025-01-01', '2025-01-01 09:00')",
+        ),
+        ("n::numeric >= $1", &[raw(&zero)], "INSERT INTO t (n) VALUES (1)"),
+        ("n IN ($1, $2::float8)", &[raw(&one), untyped("7")], "INSERT INTO t (n) VALUES (1)"),
+    ];
+    let mut missed = Vec::new();
+    for (condition, parameters, write) in cases {
+        let count = format!("SELECT count(*) FROM t WHERE {condition}");
+        let (read, written) = (probe.run(&count, parameters).await, probe.run(write, &[]).await);
+        assert_ne!(probe.run(&count, parameters).await.result, read.result, "{condition}");
+        missed.extend((!super::probe::overlap(&read.footprint, &written.footprint)).then_some(condition));
+    }
+    assert_eq!(missed, [""; 0]);
+}

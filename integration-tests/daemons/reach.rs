@@ -135,6 +135,15 @@ async fn a_path_holds_when_the_transaction_cuts_it() {
 }
 
 #[tokio::test]
+async fn a_child_table_that_is_newer_than_the_catalog_counts_as_its_parent() {
+    let (db, rules) = example("phantom").await;
+    let (direct, proxy) = (db.connect().await, rules.proxy(&db).await);
+    let client = proxy.connect().await;
+    let work = client.run("CREATE TABLE chores () INHERITS (tasks); INSERT INTO chores VALUES (2, 1, 1)");
+    assert!(rewritten(&direct, "employees", work).await.contains('2'));
+}
+
+#[tokio::test]
 async fn the_writes_of_deferred_triggers_count() {
     let (db, rules) = example("phantom").await;
     let direct = db.connect().await;

@@ -16,6 +16,9 @@ const SCHEMA: &str = "CREATE DOMAIN caseless AS varchar(10) CHARACTER SET UTF8 C
     CREATE TABLE pager (id integer NOT NULL PRIMARY KEY, rings integer)^
     CREATE TABLE cover (pager integer REFERENCES pager ON DELETE CASCADE)^
     CREATE DOMAIN while_covered AS integer CHECK (VALUE = (SELECT on_call FROM doctor WHERE id = 1))^
+    CREATE TABLE badge (worn while_covered, scans integer)^
+    CREATE TABLE door (chief COMPUTED BY ((SELECT on_call FROM doctor WHERE id = 1)), opened integer)^
+    CREATE TRIGGER at_door FOR door BEFORE UPDATE AS BEGIN new.opened = old.chief; END^
     CREATE VIEW everyone AS SELECT * FROM doctor^
     CREATE VIEW swapped (on_call, id) AS SELECT id, on_call FROM doctor^
     CREATE VIEW checked AS SELECT id, on_call FROM doctor WHERE id > 0 WITH CHECK OPTION^
@@ -35,7 +38,8 @@ const SCHEMA: &str = "CREATE DOMAIN caseless AS varchar(10) CHARACTER SET UTF8 C
 const RESET: &str = "DELETE FROM pager; DELETE FROM doctor; DELETE FROM ward; INSERT INTO ward (id) VALUES (1);
     INSERT INTO pager VALUES (1, 0); INSERT INTO cover VALUES (1);
     INSERT INTO doctor (id, name, nick, code, fee, born, on_call) VALUES (1, 'Alice', 'Al', 'a', 1.5, '1990-01-02', 1);
-    INSERT INTO doctor (id, name, on_call) VALUES (2, 'Bob', 1)";
+    INSERT INTO doctor (id, name, on_call) VALUES (2, 'Bob', 1);
+    DELETE FROM badge; INSERT INTO badge VALUES (1, 0); DELETE FROM door; INSERT INTO door (opened) VALUES (0)";
 
 const READ: &str = "SELECT on_call FROM doctor WHERE id = 1";
 const WRITE: &str = "UPDATE doctor SET on_call = 0 WHERE id = 2";
@@ -66,6 +70,8 @@ const READS: &[&str] = &[
     "SELECT is_on_call(2) FROM rdb$database",
     "SELECT CAST(1 AS while_covered) FROM rdb$database",
     "UPDATE ward SET note = 1 RETURNING note",
+    "UPDATE badge SET scans = 1 RETURNING scans",
+    "UPDATE door SET opened = 0 RETURNING opened",
     "SELECT sign(rdb$record_version) FROM doctor WHERE id = 1",
     "EXECUTE BLOCK (n integer = ?) RETURNS (r integer) AS BEGIN
         n = n - 1; SELECT on_call FROM doctor WHERE id = :n INTO r; SUSPEND; END <-2",
@@ -192,6 +198,55 @@ async fn an_autonomous_transaction_is_refused_unless_the_operator_vouches_for_it
     let rules = super::daemons::rule_file("functions: [{name: note, writes: [audit]}]");
     let proxy = Proxy::start(&db, &["--rules", rules.to_str().unwrap()]).await;
     assert_eq!(run(&proxy, "EXECUTE PROCEDURE note; SELECT count(*) FROM audit").await, "1");
+}
+
+#[tokio::test]
+async fn an_autonomous_transaction_in_a_package_is_refused_too() {
+    let db = database(
+        "CREATE TABLE audit (n integer)^
+        CREATE PACKAGE p AS BEGIN PROCEDURE note; PROCEDURE idle; END^
+        CREATE PACKAGE BODY p AS BEGIN
+            PROCEDURE idle AS BEGIN END
+            PROCEDURE note AS BEGIN EXECUTE PROCEDURE idle; IN AUTONOMOUS TRANSACTION DO INSERT INTO audit VALUES (1); END
+        END^",
+    )
+    .await;
+    let proxy = Proxy::start(&db, &[]).await;
+    assert_refused(Transaction::begin(&proxy, "").await.attempt("EXECUTE PROCEDURE p.note").await, code::UNSUPPORTED);
+    drop(proxy);
+    let rules = super::daemons::rule_file("functions: [{name: p.note, writes: [audit]}]");
+    let proxy = Proxy::start(&db, &["--rules", rules.to_str().unwrap()]).await;
+    assert_eq!(
+        run(&proxy, "EXECUTE PROCEDURE p.idle; EXECUTE PROCEDURE p.note; SELECT count(*) FROM audit").await,
+        "1"
+    );
+}
+
+#[tokio::test]
+async fn a_duplicate_that_dynamic_sql_catches_has_seen_the_latest_state() {
+    let db = database(SCHEMA).await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    for (target, commits, id) in [(&db, true, 1), (&*proxy, false, 2)] {
+        let (mut late, insert) = (Transaction::begin(target, "").await, format!("INSERT INTO pager VALUES ({id}, 0)"));
+        assert_eq!(late.run(&format!("SELECT count(*) FROM pager WHERE id = {id}")).await, "0");
+        run(target, &insert).await;
+        late.run(&format!("EXECUTE BLOCK AS BEGIN EXECUTE STATEMENT '{insert}'; WHEN ANY DO EXIT; END")).await;
+        assert_eq!(late.commit().await.is_ok(), commits);
+    }
+}
+
+#[tokio::test]
+async fn a_replay_does_not_repeat_an_insert_into_an_external_table() {
+    let server = unskew::sandbox::firebird::Server::start("ExternalFileAccess = Full").unwrap();
+    let file = server.path("trail.txt");
+    let db =
+        database_on(&server, &format!("{DOCTORS}; CREATE TABLE trail EXTERNAL '{}' (c char(1))", file.display())).await;
+    let proxy = Proxy::start(&db, &[]).await;
+    let mut loser = Transaction::begin(&proxy, "").await;
+    loser.run("INSERT INTO trail VALUES ('x')").await;
+    run(&proxy, &leave("Bob")).await;
+    assert_refused(loser.attempt(&leave("Bob")).await, code::UPDATE_CONFLICT);
+    assert_eq!(loser.run("SELECT count(*) FROM trail").await, "1");
 }
 
 /// The server goes on running the procedure that a statement was prepared with.

@@ -9,7 +9,7 @@ const COUNTER: &str = "CREATE TABLE u (k int, x int); INSERT INTO u VALUES (1, 0
 const BUMP: &str = "UPDATE u SET x = x + 1 WHERE k = 2";
 
 /// A name, a schema, a write, and a read whose result the write changes.
-const CASES: [[&str; 4]; 7] = [
+const CASES: [[&str; 4]; 8] = [
     [
         "an upsert of a row that its view hides",
         "CREATE TABLE item (id int PRIMARY KEY, status text, note text); INSERT INTO item VALUES (1, 'closed', '');
@@ -49,6 +49,14 @@ const CASES: [[&str; 4]; 7] = [
              FOR EACH ROW EXECUTE FUNCTION bump();
          CREATE FUNCTION ask() RETURNS void LANGUAGE sql SET search_path = a AS 'INSERT INTO request VALUES (1)'",
         "SELECT ask()",
+        "SELECT x FROM u",
+    ],
+    [
+        "an event trigger on REFRESH",
+        "CREATE MATERIALIZED VIEW one AS SELECT 1;
+         CREATE FUNCTION bump() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN UPDATE u SET x = x + 1; END';
+         CREATE EVENT TRIGGER bump ON ddl_command_end EXECUTE FUNCTION bump()",
+        "REFRESH MATERIALIZED VIEW one",
         "SELECT x FROM u",
     ],
     [

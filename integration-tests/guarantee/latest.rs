@@ -1,6 +1,7 @@
 //! Constraint checks and some DDL go by the latest committed state, not the snapshot. A transaction can then learn of a
 //! commit that its reads do not see, and no serial order explains both.
 
+use super::duet::{duet, queries};
 use crate::support::*;
 
 const SETUP: &str = "
@@ -12,10 +13,18 @@ const SETUP: &str = "
     INSERT INTO parent VALUES (1, 10, '[0,5)'), (2, 20, NULL);
     INSERT INTO child VALUES (2);
     INSERT INTO other VALUES (1);
-    CREATE MATERIALIZED VIEW total AS SELECT count(*) FROM child";
+    CREATE MATERIALIZED VIEW total AS SELECT count(*) FROM child;
+    CREATE DOMAIN amount AS int;
+    CREATE TABLE late (id amount UNIQUE DEFERRABLE INITIALLY DEFERRED);
+    CREATE TABLE part (k int) PARTITION BY LIST (k);
+    CREATE TABLE rest PARTITION OF part DEFAULT;
+    INSERT INTO part VALUES (1), (1);
+    INSERT INTO late VALUES (-1);
+    CREATE TABLE orphan AS SELECT 3 AS parent;
+    ALTER TABLE orphan ADD CONSTRAINT unchecked FOREIGN KEY (parent) REFERENCES parent NOT VALID";
 
 /// What the victim reads, what a rival then commits, and what the victim goes on to do.
-const STORIES: [(&str, [&str; 3]); 10] = [
+const STORIES: [(&str, [&str; 3]); 19] = [
     ("a key that a delete freed", ["TABLE parent", "DELETE FROM parent WHERE id = 1", "INSERT INTO parent VALUES (1)"]),
     (
         "a unique value that an update freed",
@@ -60,6 +69,50 @@ const STORIES: [(&str, [&str; 3]); 10] = [
         ["TABLE other", "ALTER TABLE child ALTER parent TYPE bigint", "TABLE child"],
     ),
     ("a refreshed view", ["TABLE child", "DELETE FROM child; REFRESH MATERIALIZED VIEW total", "TABLE total"]),
+    (
+        "a table that dynamic SQL truncated",
+        ["TABLE other", "DO $$ BEGIN EXECUTE 'TRUNCATE child'; END $$", "TABLE child"],
+    ),
+    ("a table truncated after other DDL", ["TABLE other", "CREATE TABLE new (); TRUNCATE child", "TABLE child"]),
+    (
+        "a duplicate that the snapshot lacks, caught by dynamic SQL",
+        [
+            "SELECT FROM parent WHERE id = 3",
+            "INSERT INTO parent VALUES (3)",
+            "DO $$ BEGIN EXECUTE 'INSERT INTO parent VALUES (3)';
+             EXCEPTION WHEN unique_violation THEN INSERT INTO log VALUES (1); END $$",
+        ],
+    ),
+    (
+        "a deferred check that a routine brings forward and catches",
+        [
+            "SELECT FROM other",
+            "DELETE FROM other; INSERT INTO late VALUES (1)",
+            "INSERT INTO late VALUES (1); DO $$ BEGIN SET CONSTRAINTS ALL IMMEDIATE;
+             EXCEPTION WHEN unique_violation THEN DELETE FROM late WHERE id = 1; END $$",
+        ],
+    ),
+    (
+        "a foreign key that an insert made valid",
+        ["TABLE parent", "INSERT INTO parent VALUES (3)", "ALTER TABLE orphan VALIDATE CONSTRAINT unchecked"],
+    ),
+    ("a unique index that a delete allowed", ["TABLE part", "DELETE FROM part", "CREATE UNIQUE INDEX ON part (k)"]),
+    (
+        "a partition that a delete allowed",
+        ["TABLE part", "DELETE FROM part", "CREATE TABLE one PARTITION OF part FOR VALUES IN (1)"],
+    ),
+    (
+        "a domain check that a delete allowed",
+        ["TABLE late", "DELETE FROM late", "ALTER DOMAIN amount ADD CHECK (VALUE > 0)"],
+    ),
+    (
+        "a partition that left its table",
+        [
+            "INSERT INTO log VALUES (1)",
+            "BEGIN; TABLE log; DELETE FROM part; COMMIT; ALTER TABLE part DETACH PARTITION rest",
+            "TABLE rest",
+        ],
+    ),
 ];
 
 /// Gives the victim's SQLSTATE, if it fails.
@@ -99,4 +152,18 @@ async fn a_duplicate_caught_at_a_savepoint_was_read(mode: &str) {
     if *victim.attempt("INSERT INTO t VALUES (1)").await.unwrap_err().code() != SqlState::T_R_SERIALIZATION_FAILURE {
         victim.fails("ROLLBACK TO a; COMMIT", "40001").await;
     }
+}
+
+#[tokio::test]
+async fn a_deferred_check_that_fails_at_a_savepoint_was_read() {
+    let setup = "CREATE TABLE t (id int UNIQUE DEFERRABLE INITIALLY DEFERRED, mine bool); CREATE TABLE log (n int)";
+    let steps = queries(&[
+        (0, "BEGIN; TABLE log"),
+        (1, "INSERT INTO t VALUES (1, false); INSERT INTO log VALUES (1)"),
+        (0, "INSERT INTO t VALUES (1, true); SAVEPOINT a; SET CONSTRAINTS ALL IMMEDIATE"),
+        (0, "ROLLBACK TO a; DELETE FROM t WHERE mine; COMMIT"),
+    ]);
+    assert_eq!(duet(&*Database::with(setup).await, ["UTF8"; 2], &steps).await, ["23505"]);
+    let db = Database::with(setup).await;
+    assert_eq!(duet(&*Proxy::start(&db, &["--retries", "0"]).await, ["UTF8"; 2], &steps).await, ["23505", "40001"]);
 }

@@ -85,9 +85,34 @@ async fn a_transaction_prepared_before_a_restart_still_counts() {
     let client = new.connect().await;
     client.run(&skew(1, 2)).await;
     client.fails("COMMIT", "40001").await;
+    // It may precede a commit that this reader sees.
+    client.fails("SELECT sum(balance) FROM account", "40001").await;
     client.run(&format!("COMMIT PREPARED {name}")).await;
     eventually("updates to commit again", async || client.attempt(&format!("{}; COMMIT", skew(1, 2))).await.is_ok())
         .await;
+}
+
+#[tokio::test]
+async fn a_late_answer_to_rollback_prepared_spares_the_next_owner_of_the_name() {
+    let db = Database::with(ACCOUNTS).await;
+    let (backend, name) = (Forwarder::start(&db).await, format!("'{}'", db.database));
+    let proxy = Proxy::start(&backend, &["--retries", "0"]).await;
+    let (mut first, second, rival) = (proxy.wire().await, proxy.connect().await, proxy.connect().await);
+    rival.run("BEGIN; SELECT balance FROM account WHERE id = 1; UPDATE account SET balance = 0 WHERE id = 2").await;
+    first.query(&format!("BEGIN; PREPARE TRANSACTION {name}")).await;
+    backend.hold_on(Direction::ToClient, "ROLLBACK PREPARED");
+    let reuse = async {
+        backend.wait_until_holding().await;
+        second
+            .run("BEGIN; SELECT balance FROM account WHERE id = 2; UPDATE account SET balance = 0 WHERE id = 1")
+            .await;
+        second.run(&format!("PREPARE TRANSACTION {name}")).await;
+        backend.release();
+    };
+    let roll_back = format!("ROLLBACK PREPARED {name}");
+    tokio::join!(first.query(&roll_back), reuse);
+    second.run(&format!("COMMIT PREPARED {name}")).await;
+    rival.fails("COMMIT", "40001").await;
 }
 
 #[tokio::test]

@@ -87,6 +87,16 @@ impl Catalog {
         self.relations.values()
     }
 
+    /// The tables under which others know a relation's rows, now or once DDL has taken it out of its family.
+    pub fn disrupted_with(&self, relation: &Relation) -> BTreeSet<TableId> {
+        let rowless = matches!(relation.kind, RelationKind::View | RelationKind::Sequence | RelationKind::System);
+        if rowless || relation.temporary {
+            return BTreeSet::new();
+        }
+        let heads = self.family(relation.table).filter(|member| member.parents.is_empty());
+        heads.chain([relation]).map(|member| TableId(member.id.0)).chain([relation.table]).collect()
+    }
+
     pub fn relation_by_id(&self, id: RelationId) -> Option<&Relation> {
         self.relations.get(&id)
     }

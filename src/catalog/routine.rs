@@ -32,14 +32,30 @@ pub struct Routine {
     pub search_path: Option<Vec<String>>,
     /// It runs as another role than its caller, which can change what its names mean.
     pub changes_role: bool,
+    /// Its source speaks of an autonomous transaction, whether or not the body can be analysed.
+    pub autonomous: bool,
 }
 
 impl Routine {
     /// A function in no schema, with no arguments yet.
     pub fn new(id: RoutineId, name: &str, body: Body) -> Self {
-        let (schema, arguments, optional, variadic, helpers, search_path, changes_role) = Default::default();
+        let (schema, arguments, optional, variadic, helpers, search_path, changes_role, autonomous) =
+            Default::default();
         let (name, kind) = (name.to_owned(), RoutineKind::Function);
-        Self { id, schema, name, kind, arguments, optional, variadic, body, helpers, search_path, changes_role }
+        Self {
+            id,
+            schema,
+            name,
+            kind,
+            arguments,
+            optional,
+            variadic,
+            body,
+            helpers,
+            search_path,
+            changes_role,
+            autonomous,
+        }
     }
 
     pub fn qualified_name(&self) -> String {

@@ -97,8 +97,7 @@ impl Database {
     ) -> Result<(), Abort> {
         let reads = footprint.reads.iter().map(|read| (read.extent, &read.origin));
         let touched = reads.chain(footprint.writes.iter().map(|write| (write.extent, &write.origin)));
-        let seize =
-            |(extent, origin): (Extent, &Origin)| Write { disruptive: true, ..Write::whole(extent, origin.clone()) };
+        let seize = |(extent, origin): (Extent, &Origin)| Write::disruption(extent, origin.clone());
         let footprint = Footprint { reads: Vec::new(), writes: touched.map(seize).collect() };
         let mut snapshot = ticket.snapshot();
         snapshot.closed = Tick(u64::MAX);

@@ -36,8 +36,14 @@ impl Database {
 
     /// Takes the ticket of a prepared transaction whose outcome has become known.
     pub fn resolve_prepared(&self, name: &str) -> Option<Ticket> {
+        self.resolve_prepared_before(name, Instant::now())
+    }
+
+    /// As above, where names are used again: one that was prepared after the backend was `asked` may be another.
+    pub fn resolve_prepared_before(&self, name: &str, asked: Instant) -> Option<Ticket> {
         let mut in_doubt = self.in_doubt.lock();
-        let at = in_doubt.iter().position(|each| each.session.is_none() && each.prepared.as_deref() == Some(name))?;
+        let is_meant = |each: &InDoubt| each.session.is_none() && each.prepared.as_deref() == Some(name);
+        let at = in_doubt.iter().position(|each| is_meant(each) && each.since <= asked)?;
         in_doubt.remove(at).ticket
     }
 }

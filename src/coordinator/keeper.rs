@@ -74,16 +74,18 @@ impl<W: Watch> Keeper<W> {
         Ok(keeper)
     }
 
-    /// Transactions that were prepared before our time may commit at any moment, and may have done anything.
+    /// Transactions that were prepared before our time may commit at any moment, and may have done anything. They
+    /// may also precede commits that we never saw, so not even a reader can be ordered against them.
     async fn adopt(&self, prepared: HashSet<String>) {
         let Some(mut ticket) = self.database.begin().filter(|_| !prepared.is_empty()) else { return };
         let (database, count) = (&self.database.name, prepared.len());
         tracing::warn!(
             ?database,
             count,
-            "prepared transactions predate the proxy; others may abort until they are finished"
+            "prepared transactions predate the proxy; others are refused until they are finished"
         );
-        let footprint = Footprint::everything(&Origin::new("(prepared before the proxy started)"));
+        let mut footprint = Footprint::everything(&Origin::new("(prepared before the proxy started)"));
+        footprint.writes.iter_mut().for_each(|write| write.disruptive = true);
         if self.database.certify(&mut ticket, footprint, &Arc::from(""), false).await.is_ok() {
             self.database.adopted.lock().replace((ticket, prepared));
         }

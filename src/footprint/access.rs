@@ -135,6 +135,10 @@ impl Write {
         Self { extent, columns: ColumnSet::ALL, before, after, claims: Vec::new(), disruptive: false, origin }
     }
 
+    pub fn disruption(extent: Extent, origin: Origin) -> Self {
+        Self { disruptive: true, ..Self::whole(extent, origin) }
+    }
+
     /// Whether `later` may have replaced a row version that this write made.
     ///
     /// Columns play no part. If A sets a row's balance and B then moves the row into a reader's predicate, the reader

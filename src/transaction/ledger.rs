@@ -95,12 +95,33 @@ impl Ledger {
             }
         };
         // The undone writes no longer keep the answers of their constraint checks true.
-        for read in self.footprint.reads.iter_mut().skip(first_read).filter(|read| read.sight == Sight::Absence) {
-            read.sight = Sight::Latest;
-        }
+        self.unsettle_checks_from(first_read);
         if let Some(at) = found {
             self.savepoints.truncate(at + 1);
         }
+    }
+
+    /// Call when a deferred constraint has failed. The check may be that of any earlier statement.
+    pub fn unsettle_checks(&mut self) {
+        self.unsettle_checks_from(0);
+    }
+
+    fn unsettle_checks_from(&mut self, first_read: usize) {
+        for read in self.footprint.reads.iter_mut().skip(first_read).filter(|read| read.sight == Sight::Absence) {
+            read.sight = Sight::Latest;
+        }
+    }
+
+    /// Call if code that was not understood has tried to write. Its constraint checks saw past the snapshot.
+    pub fn presume_checks(&mut self) {
+        for read in self.footprint.reads.iter_mut().filter(|read| read.extent == Extent::Everything) {
+            read.sight = Sight::Latest;
+        }
+    }
+
+    /// Call before something runs whose writes are recorded only later. Any row may be its own making.
+    pub fn presume_new_keys(&mut self) {
+        self.new_keys.insert(Extent::Everything);
     }
 
     /// Forgets every write, when the backend has confirmed that there was none.
@@ -123,6 +144,13 @@ impl Ledger {
 
     pub fn writes_everything(&self) -> bool {
         self.new_keys.contains(&Extent::Everything)
+    }
+
+    /// The statement that made the footprint cover every table, if one did.
+    pub fn unbounded_by(&self) -> Option<&Origin> {
+        let reads = self.footprint.reads.iter().map(|read| (read.extent, &read.origin));
+        let mut all = reads.chain(self.footprint.writes.iter().map(|write| (write.extent, &write.origin)));
+        all.find(|(extent, _)| *extent == Extent::Everything).map(|(_, origin)| origin)
     }
 
     /// Whether the footprint had to be widened to fit.
@@ -190,6 +218,14 @@ mod tests {
         let mut ledger = ledger();
         [update(1), insert(2), update(2)].into_iter().for_each(|statement| ledger.record(statement));
         assert_eq!(ledger.writes().iter().map(|write| write.claims.len()).collect::<Vec<_>>(), [1, 0, 0]);
+    }
+
+    #[test]
+    fn no_row_is_claimed_after_code_whose_writes_are_not_yet_known() {
+        let mut ledger = ledger();
+        ledger.presume_new_keys();
+        ledger.record(update(1));
+        assert!(ledger.writes()[0].claims.is_empty());
     }
 
     #[test]

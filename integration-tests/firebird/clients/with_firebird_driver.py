@@ -61,10 +61,33 @@ def two_phases() -> None:
         assert suite.value(first, "SELECT count(*) FROM sample WHERE id >= 1000") == 2
 
 
+def positioned_write() -> None:
+    """A replay must not move the delete to the row that the cursor reached later."""
+    with connect() as loser, connect() as rival:
+        for key in (2001, 2002, 2003):
+            rival.execute_immediate(f"INSERT INTO sample (id) VALUES ({key})")
+        rival.commit()
+        cursor = loser.cursor()
+        cursor.execute("SELECT id FROM sample WHERE id IN (2001, 2002) FOR UPDATE")
+        cursor.set_cursor_name("C")
+        cursor.fetchone()
+        loser.execute_immediate("DELETE FROM sample WHERE CURRENT OF c")
+        (spared,) = cursor.fetchone()
+        rival.execute_immediate("UPDATE sample SET id = id WHERE id = 2003")
+        rival.commit()
+        try:
+            loser.execute_immediate("UPDATE sample SET id = id WHERE id = 2003")
+        except driver.DatabaseError as error:
+            assert error.sqlstate == "40001", error
+        assert suite.value(loser, f"SELECT count(*) FROM sample WHERE id = {spared}") == 1
+        loser.rollback()
+
+
 suite.exercise(connect, driver.DatabaseError)
 events()
 cancel()
 two_phases()
+positioned_write()
 with driver.connect_server(f"127.0.0.1/{port}", user=user, password=password) as server:
     assert server.info.engine_version >= 3
 print(suite.skew(connect, driver.DatabaseError, lambda error: error.sqlstate == "40001"))

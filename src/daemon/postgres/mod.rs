@@ -13,14 +13,16 @@ use super::probe::Change;
 use crate::catalog::RelationId;
 
 /// The relations on which this session holds a lock that changing them takes, each with a letter for the change. A
-/// partition counts as its root, which is known even if the partition is newer than the catalog.
+/// partition counts as its root and a child as its parents too, which are known even if it is newer than the catalog.
 pub(super) const PROBE: &str = "\
-SELECT pg_catalog.array_to_string(ARRAY(SELECT \
+WITH RECURSIVE held (change, relation) AS (SELECT \
 CASE WHEN pg_catalog.pg_table_is_visible(relation) IS NULL THEN 'd' \
-WHEN mode = 'RowExclusiveLock' THEN 'w' ELSE 'a' END \
-|| coalesce(pg_catalog.pg_partition_root(relation)::pg_catalog.oid, relation)::pg_catalog.text \
+WHEN mode = 'RowExclusiveLock' THEN 'w' ELSE 'a' END, \
+coalesce(pg_catalog.pg_partition_root(relation)::pg_catalog.oid, relation) \
 FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() AND relation IS NOT NULL \
-AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock')), ' ')";
+AND mode IN ('RowExclusiveLock', 'AccessExclusiveLock') \
+UNION SELECT change, inhparent FROM held JOIN pg_catalog.pg_inherits ON inhrelid = relation WHERE change = 'w') \
+SELECT pg_catalog.array_to_string(ARRAY(SELECT change || relation::pg_catalog.text FROM held), ' ')";
 
 pub(super) fn probed_changes(cells: &[Option<&[u8]>]) -> Option<Vec<(RelationId, Change)>> {
     let [Some(list)] = cells else { return None };

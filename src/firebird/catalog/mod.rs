@@ -20,7 +20,7 @@ pub const FIRST_USER_TABLE: u32 = 128;
 pub const TRANSACTION_TRIGGERS: &str = "(transaction triggers)";
 
 const SOURCES: &str = "relations relation_fields fields indices relation_constraints triggers procedures \
-    procedure_parameters functions function_arguments";
+    procedure_parameters functions function_arguments packages";
 
 /// Changes whenever the catalog does: every version of a row bears the number of the transaction that made it.
 pub async fn fingerprint(client: &mut Client) -> Result<String, Error> {

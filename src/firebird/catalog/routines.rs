@@ -1,9 +1,12 @@
 //! Procedures, functions and triggers, and the expressions that act like them.
 
+use std::collections::HashMap;
+
 use super::relations::{collated, mentioned};
 use super::{Loader, Row, TRANSACTION_TRIGGERS};
 use crate::catalog::{Argument, Body, Event, Expression, RelationKind, Routine, RoutineId, Timing, Trigger};
 use crate::firebird::Error;
+use crate::sql::firebird::autonomy::{autonomous_members, says_autonomous};
 use crate::sql::firebird::lexer::Lexer;
 use crate::sql::lexer::{Kind, Token};
 
@@ -24,6 +27,8 @@ const ARGUMENTS: &str = "
         IIF(rdb$argument_position = 0, 1, 0), rdb$argument_position, rdb$relation_name IS NOT NULL
     FROM rdb$function_arguments WHERE rdb$package_name IS NULL
     ORDER BY 6, 7";
+
+const PACKAGES: &str = "SELECT rdb$package_name, rdb$package_body_source FROM rdb$packages";
 
 const TRIGGERS: &str = "
     SELECT rdb$trigger_name, rdb$relation_name, rdb$trigger_type, rdb$system_flag, rdb$trigger_source, rdb$engine_name
@@ -70,6 +75,9 @@ impl Loader<'_> {
     pub(super) async fn routines(&mut self) -> Result<(), Error> {
         let mut arguments = self.rows(ARGUMENTS).await?;
         arguments.sort_by(|a, b| (a.text(0), a.text(1)).cmp(&(b.text(0), b.text(1))));
+        let packages = self.rows(PACKAGES).await?;
+        let in_packages: HashMap<_, _> =
+            packages.iter().map(|package| (package.text(0), autonomous_members(package.text(1)))).collect();
         for row in self.rows(ROUTINES).await? {
             let (key, package) = ((row.text(0), row.text(2)), row.text(1));
             let body = match row.optional(4) {
@@ -92,7 +100,10 @@ impl Loader<'_> {
             let arguments: Vec<_> = own.map(argument).collect();
             let helpers = arguments.iter().flat_map(|argument| argument.ty.checks.clone()).collect();
             let (schema, optional, variadic) = (package.to_owned(), arguments.len(), arguments.is_empty());
-            self.add(key.1, body, |routine| Routine { schema, arguments, optional, variadic, helpers, ..routine });
+            let autonomous = says_autonomous(row.text(3).as_bytes())
+                || in_packages.get(package).is_some_and(|members| members.iter().any(|member| member == key.1));
+            let finish = |routine| Routine { schema, arguments, optional, variadic, helpers, autonomous, ..routine };
+            self.add(key.1, body, finish);
         }
         Ok(())
     }
@@ -111,7 +122,8 @@ impl Loader<'_> {
                 }
                 continue;
             }
-            let routine = self.add(name, self.body(source), |routine| routine);
+            let autonomous = says_autonomous(row.text(4).as_bytes());
+            let routine = self.add(name, self.body(source), |routine| Routine { autonomous, ..routine });
             match self.relations.get_mut(row.text(1)) {
                 // Behind a check option, an AFTER trigger runs beside the write and not instead of it.
                 Some(view) if kind % 2 == 0 && view_checks.iter().any(|check| check.text(1) == row.text(1)) => {

@@ -162,6 +162,7 @@ impl Session {
     /// Call before something runs that may write any table.
     pub(super) async fn start_guess(&mut self, open: &mut Open, origin: &Origin) -> Flow {
         if open.work.guess.is_none() && !open.tpb.read_only {
+            open.work.transaction.ledger.presume_new_keys();
             open.work.guess = Some(Guess { origin: origin.clone(), counts: self.change_counts().await? });
         }
         Ok(())
@@ -191,6 +192,9 @@ impl Session {
                     }
                 }
             }
+        }
+        if !writes.is_empty() {
+            open.work.transaction.ledger.presume_checks();
         }
         open.work.transaction.ledger.record(Footprint { reads: Vec::new(), writes });
         Ok(unseen)

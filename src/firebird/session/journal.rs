@@ -82,11 +82,12 @@ fn has_blob(row: &Row) -> bool {
 }
 
 impl Work {
-    /// Gives the step's place. A cursor that writes as it is fetched could not be replayed in its order.
+    /// Gives the step's place. A replay fetches a cursor's rows in one go, so it would put out of order the writes
+    /// that a cursor makes as it is fetched, and those that go by its position.
     pub fn keep(&mut self, step: Step, writes_lazily: bool) -> usize {
         let rows = || step.call.parameters.iter().chain(&step.ran.row);
         let bytes = size_of::<Step>() + step.prepared.sql.text.len() + rows().map(|row| row.bytes.len()).sum::<usize>();
-        let spoils = writes_lazily || rows().any(has_blob) || step.ran.status.is_conflict();
+        let spoils = writes_lazily || step.prepared.positioned || rows().any(has_blob) || step.ran.status.is_conflict();
         self.journal.take_if(|journal| spoils || !journal.has_room_for(bytes));
         self.journal.as_mut().map_or(0, |journal| {
             journal.steps.push(step);

@@ -38,6 +38,8 @@ pub struct Prepared {
     pub source: Arc<Source>,
     pub expected: Vec<Expected>,
     pub has_cursor: bool,
+    /// It says WHERE CURRENT OF.
+    pub positioned: bool,
     /// The catalog when it was prepared. The backend goes on running the routines and views of that time.
     pub born: Option<Arc<Version>>,
 }
@@ -46,7 +48,8 @@ impl Prepared {
     pub fn new(sql: Sql, utf8: bool) -> Self {
         let (command, source) =
             (control::classify(&sql.text), Source::firebird(&sql.text, sql.has_modern_dialect(), utf8));
-        Self { sql, command, source: Arc::new(source), expected: Vec::new(), has_cursor: false, born: None }
+        let (source, positioned) = (Arc::new(source), control::is_positioned(&sql.text));
+        Self { sql, command, source, expected: Vec::new(), has_cursor: false, positioned, born: None }
     }
 }
 

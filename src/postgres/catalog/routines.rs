@@ -57,6 +57,7 @@ fn bare(id: u32, schema: &str, name: &str, kind: char) -> Routine {
         helpers: Vec::new(),
         search_path: None,
         changes_role: false,
+        autonomous: false,
     }
 }
 

@@ -183,7 +183,8 @@ impl Session {
         self.presume_waiting_portal_run();
         let exempt_but_wrote =
             self.open.tracking == Tracking::Exempt && !self.open.transaction.ledger.writes().is_empty();
-        if (self.open.unverified || self.open.transaction.ledger.writes_everything() || exempt_but_wrote)
+        let ledger = &self.open.transaction.ledger;
+        if (self.open.unverified || ledger.writes_everything() || ledger.unbounded_by().is_some() || exempt_but_wrote)
             && self.link.block != Block::Idle
             && let Err(veto) = Box::pin(self.verify()).await?
         {
@@ -228,8 +229,10 @@ impl Session {
         if !probe.wrote && !self.open.declared_held_cursor {
             self.open.transaction.ledger.forget_writes();
             self.open.transaction.effects.changes_schema = false;
+            return Ok(Ok(()));
         }
-        Ok(Ok(()))
+        self.open.transaction.ledger.presume_checks();
+        Ok(self.record_seized_tables().await?.map_err(Veto::from))
     }
 
     async fn certify(&mut self) -> Result<(), Veto> {

@@ -254,6 +254,10 @@ impl Session {
                     error =
                         Fields::unsupported("a routine that commits must be the first statement of its transaction");
                 }
+                // SET CONSTRAINTS is the one such command that can break a constraint.
+                if matches!(run.command, Command::Inert { .. }) {
+                    self.open.transaction.ledger.unsettle_checks();
+                }
                 statement = run.finish(Ending::Failed);
                 if own && self.batch.simple && self.link.private.is_none() {
                     self.outbox.withdraw(Withdraw::Tag);

@@ -1,5 +1,7 @@
 //! What each command does to the session's state: provisionally when it is sent, and for good when it has succeeded.
 
+use std::time::Instant;
+
 use super::link::Block;
 use super::statement::Run;
 use super::transaction::{End, Tracking};
@@ -49,6 +51,7 @@ impl Session {
             }
             Command::PrepareTransaction(name) => (self.link.block, self.open.preparing) = (Block::Idle, name.clone()),
             Command::FinishPrepared { id, .. } => {
+                self.open.finishing = Some(Instant::now());
                 self.open.transaction.expect(irreversible);
                 if id.as_ref().is_some_and(|name| self.database.prepared_changes_schema(name)) {
                     self.open.schema_change = Some(self.database.schema.announce());
@@ -171,7 +174,8 @@ impl Session {
             Command::Commit { chain } | Command::Rollback { chain } => self.note_end(tag, chain)?,
             Command::PrepareTransaction(_) => self.note_end(tag, false)?,
             Command::FinishPrepared { id, commit } => {
-                match id.and_then(|name| self.database.resolve_prepared(&name)) {
+                let asked = id.zip(self.open.finishing.take());
+                match asked.and_then(|(name, at)| self.database.resolve_prepared_before(&name, at)) {
                     Some(ticket) if !commit => ticket.abort(),
                     _ => {}
                 }

@@ -60,6 +60,8 @@ pub struct Open {
     pub schema_change: Option<SchemaChange>,
     /// The name in a PREPARE TRANSACTION that is on its way.
     pub preparing: Option<Arc<str>>,
+    /// When a COMMIT PREPARED or ROLLBACK PREPARED that is on its way was sent.
+    pub finishing: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,6 +112,7 @@ impl Open {
             abort: None,
             schema_change: None,
             preparing: None,
+            finishing: None,
         }
     }
 

@@ -1,5 +1,6 @@
 //! The part of a plan that each execution fills in with its own values.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::syntax::{Arithmetic, Comparator, CopyFormat, Literal, Modifier};
@@ -21,6 +22,10 @@ pub struct Recipe {
     pub proposed_rows: Vec<usize>,
     /// The kind of value that each slot is taken for, where it stands directly beside a column or under a cast.
     pub slot_uses: Vec<Option<Comparison>>,
+    /// Slots that are written once and taken for several kinds, as in `$1 BETWEEN day AND moment`.
+    pub contested_slots: BTreeSet<usize>,
+    /// An integer column is compared as a numeric, so a parameter beside it may be in that type's binary form.
+    pub widens_columns: bool,
     /// Timestamps without a zone are certainly read as UTC.
     pub utc: bool,
     /// Text beyond ASCII is the same to the database as to us.

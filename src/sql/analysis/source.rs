@@ -67,7 +67,7 @@ impl Source {
 
         let tokens = firebird::lexer::Lexer::new(text).map(|token| {
             dynamic |= token.is("statement");
-            autonomous |= super::firebird::says_autonomous(token.text);
+            autonomous |= firebird::autonomy::says_autonomous(token.text);
             let kind = match token.kind {
                 Kind::QuotedName if !modern => UNREAD,
                 Kind::Number if !firebird::value::is_exact(token.text) || !modern && token.text.contains(&b'.') => {

@@ -52,6 +52,13 @@ pub struct Reservation {
     pub protected: bool,
 }
 
+pub fn is_positioned(text: &[u8]) -> bool {
+    let mut tokens = Lexer::new(text).peekable();
+    // Inside a block, the cursor is the block's own.
+    tokens.peek().is_some_and(|first| !first.is("execute"))
+        && std::iter::from_fn(|| Some(tokens.next()?.is("current") && tokens.peek()?.is("of"))).any(|found| found)
+}
+
 pub fn classify(sql: &[u8]) -> Command {
     let mut words = Words(Lexer::new(sql).peekable());
     let command = if words.eat("commit") {

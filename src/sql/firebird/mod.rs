@@ -1,5 +1,6 @@
 //! Firebird's SQL, as far as both the relay and the analysis need it.
 
+pub mod autonomy;
 pub mod control;
 pub mod lexer;
 pub mod value;

@@ -12,4 +12,4 @@ mod query;
 mod statement;
 
 pub use built_ins::{add_built_ins, is_system_column, outlasts_rollback};
-pub use statement::{may_commit, name, procedural, says_autonomous, statement, view};
+pub use statement::{may_commit, name, procedural, statement, view};

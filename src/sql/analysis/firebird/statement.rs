@@ -1,9 +1,10 @@
 //! Tells statements apart by their first words.
 
 use super::parser::{Parsed, Parser};
-use crate::catalog::{Body, Catalog, Routine};
+use crate::catalog::{Catalog, Routine};
 use crate::sql::analysis::syntax::{self, Command, Definition, Name, Program};
 use crate::sql::analysis::{Doubt, Source};
+use crate::sql::firebird::autonomy::says_autonomous;
 use crate::sql::firebird::lexer::Lexer;
 
 const DEFINING: &str = "create alter recreate drop declare grant revoke comment";
@@ -51,10 +52,6 @@ fn definition(parser: &mut Parser) -> Parsed<Definition> {
     Ok(definition)
 }
 
-pub fn says_autonomous(text: &[u8]) -> bool {
-    text.windows(10).any(|window| window.eq_ignore_ascii_case(b"autonomous"))
-}
-
 /// Whether a statement that is not understood may run an autonomous transaction, as far as any text shows.
 pub fn may_commit<'c>(
     source: &Source,
@@ -62,12 +59,7 @@ pub fn may_commit<'c>(
     is_declared: impl Fn(&Routine) -> bool,
 ) -> bool {
     let defines = Lexer::new(source.shape()).next().is_some_and(|first| DEFINING.split(' ').any(|word| first.is(word)));
-    !defines
-        && (says_autonomous(source.shape())
-            || routines.any(|routine| {
-                matches!(&routine.body, Body::Procedural(text) if says_autonomous(text.as_bytes()))
-                    && !is_declared(routine)
-            }))
+    !defines && (says_autonomous(source.shape()) || routines.any(|routine| routine.autonomous && !is_declared(routine)))
 }
 
 /// The query of a view.

@@ -107,6 +107,8 @@ impl<'c> Planner<'c> {
         interference.may_skip |= request.may_skip;
         if members.iter().any(|member| member.kind == RelationKind::Foreign) {
             interference.assigned = ColumnSet::ALL;
+            // Firebird appends to an external file at once.
+            self.effects.irreversible |= self.is_firebird();
         }
         columns |= interference.assigned;
         for column in members.iter().flat_map(|member| &member.columns) {
@@ -192,7 +194,25 @@ impl<'c> Planner<'c> {
         if event != Event::Insert {
             self.follow_references(written)?;
         }
+        if self.is_firebird() {
+            self.evaluate_row(written)?;
+        }
         self.fire_all(written)
+    }
+
+    /// Firebird tries the checks of all domains on an updated row, and works out a computed column whenever a trigger
+    /// or a check looks at it.
+    fn evaluate_row(&mut self, written: &Written<'c>) -> Planned<()> {
+        let inspected = self.inspected(written);
+        for column in &written.table.columns {
+            if written.event == Event::Update {
+                self.run_routines(&column.ty.checks)?;
+            }
+            if inspected.contains(column.id) {
+                self.run_routines(&column.ty.casts)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn fill_defaults(&mut self, relation: &'c Relation, columns: ColumnSet) -> Planned<()> {

@@ -5,7 +5,7 @@ use super::frame::{Frame, Locals};
 use super::query::Audience;
 use super::scope::Scope;
 use super::{Planned, Planner};
-use crate::catalog::{Event, Relation, RelationKind};
+use crate::catalog::{Event, Relation};
 use crate::footprint::{Extent, Sight};
 use crate::sql::analysis::recipe::ReadRecipe;
 use crate::sql::analysis::syntax::{Command, CopyFormat, Creation, Definition, Name, Parsed};
@@ -57,6 +57,7 @@ impl<'c> Planner<'c> {
             }
             Command::Truncate { tables, cascade } => self.truncate(tables, *cascade)?,
             Command::Refresh(name) => {
+                self.run_routines(&self.catalog.event_triggers)?;
                 for view in self.existing(name)? {
                     let rows = self.definition(view)?;
                     self.touch_all(&rows.heading);
@@ -134,10 +135,17 @@ impl<'c> Planner<'c> {
     /// Reads and writes a whole table, in a way that snapshots do not hide.
     fn disrupt(&mut self, relation: &Relation, event: Event) {
         self.effects.writes = true;
-        let has_rows = !matches!(relation.kind, RelationKind::View | RelationKind::Sequence | RelationKind::System);
-        if has_rows && !relation.temporary {
+        let tables = self.catalog.disrupted_with(relation);
+        if !tables.is_empty() {
             self.read(relation, |read| read);
-            self.write_whole(Extent::Table(relation.table), event, true);
+        }
+        // TRUNCATE takes no relation out of its family.
+        for table in tables
+            .into_iter()
+            .filter(|table| self.effects.changes_schema || *table == relation.table)
+            .collect::<Vec<_>>()
+        {
+            self.write_whole(Extent::Table(table), event, true);
         }
     }
 
@@ -161,8 +169,21 @@ impl<'c> Planner<'c> {
         }
         let in_schemas = self.catalog.relations().filter(|relation| definition.schemas.contains(&relation.schema));
         in_schemas.for_each(|relation| self.disrupt(relation, event));
-        for relation in definition.checked.iter().flat_map(|name| self.relations(name)).collect::<Vec<_>>() {
+        let mut checked: Vec<_> = definition.checked.iter().flat_map(|name| self.relations(name)).collect();
+        for table in definition.tables.iter().filter(|_| definition.validates).flat_map(|name| self.relations(name)) {
+            checked.extend(table.foreign_keys.iter().filter_map(|key| self.catalog.relation_by_id(key.parent)));
+        }
+        for relation in checked {
             self.read(relation, |read| ReadRecipe { sight: Sight::Latest, ..read });
+        }
+        for name in &definition.cleared {
+            let found = self.relations(name);
+            self.effects.unknown_name |= found.is_empty() && self.context.catalog.is_some();
+            let absence = |read| ReadRecipe { sight: Sight::Absence, ..read };
+            match self.context.catalog {
+                Some(_) => found.into_iter().for_each(|relation| self.read(relation, absence)),
+                None => self.read_extent(Extent::Everything, absence),
+            }
         }
         for name in &definition.mentioned {
             self.make_value_of(name);

@@ -128,7 +128,11 @@ impl<'c> Planner<'c> {
             Sym::Var(var) if name.modifier == Modifier::None && !name.array && ty.ids.len() == 1 => {
                 use Comparison::{Decimal, Integer, Text};
                 match (self.vars[var].ty.comparison, ty.comparison) {
-                    (Text { .. }, Text { .. }) | (Integer, Integer | Decimal) | (Decimal, Decimal) => sym,
+                    (Text { .. }, Text { .. }) | (Integer, Integer) | (Decimal, Decimal) => sym,
+                    (Integer, Decimal) => {
+                        self.recipe.widens_columns = true;
+                        sym
+                    }
                     _ => Sym::Opaque,
                 }
             }
@@ -149,11 +153,9 @@ impl<'c> Planner<'c> {
                 let comparison = if rounding_domain { Comparison::Opaque } else { ty.comparison };
                 let uses = &mut self.recipe.slot_uses;
                 uses.resize(uses.len().max(slot + 1), None);
-                uses[*slot] = Some(if uses[*slot].is_none_or(|noted| noted == comparison) {
-                    comparison
-                } else {
-                    Comparison::Opaque
-                });
+                if uses[*slot].replace(comparison).is_some_and(|noted| noted != comparison) {
+                    self.recipe.contested_slots.insert(*slot);
+                }
             }
             Term::List(items) => items.iter().for_each(|item| self.note_use(item, ty)),
             Term::Elements(array) => self.note_use(array, ty),

@@ -104,6 +104,9 @@ pub fn command(mut cursor: Cursor, depth: usize) -> Result<Command, Doubt> {
     Ok(match &word.text.to_ascii_lowercase()[..] {
         b"" | b"lock" | b"show" | b"checkpoint" => Command::Nothing,
         b"notify" | b"listen" | b"unlisten" | b"analyze" | b"analyse" | b"reindex" | b"cluster" => Command::Publish,
+        b"set" if cursor.sees("constraints") && cursor.contains("immediate") => {
+            return Err(Doubt::new("it runs the deferred checks of earlier statements"));
+        }
         b"set" if cursor.sees("constraints") => Command::Nothing,
         b"set" | b"reset" => Command::Set,
         b"commit" | b"rollback" if depth > 0 => Command::EndTransaction,

@@ -54,12 +54,23 @@ fn names(cursor: Cursor) -> Result<Vec<Name>, Doubt> {
 }
 
 fn create(mut cursor: Cursor) -> Result<Command, Doubt> {
+    if cursor.eat("unique index") {
+        cursor.until("on");
+        cursor.advance();
+        cursor.eat("only");
+        let table = cursor.brackets().as_mut().unwrap_or(&mut cursor).name()?;
+        return Ok(Command::Define(Definition { cleared: vec![table], ..Definition::default() }));
+    }
     let mut ahead = cursor;
     while ahead.eat_any("global local temp temporary unlogged") {}
     if !ahead.sees("table") && !ahead.sees("materialized view") {
         return Ok(Command::Define(Definition::default()));
     }
     let creation = creation(&mut cursor)?;
+    if cursor.eat("partition of") {
+        // The default partition must hold no row that belongs in the new one.
+        return Ok(Command::Define(Definition { cleared: vec![cursor.name()?], ..Definition::default() }));
+    }
     let mut head = cursor.until("as");
     if !cursor.eat("as") {
         head.until("inherits");
@@ -102,6 +113,10 @@ fn alter(mut cursor: Cursor) -> Result<Definition, Doubt> {
         definition.schemas.extend(cursor.contains("rename").then(|| cursor.label()).transpose()?);
     } else if cursor.sees("extension") && cursor.contains("update") {
         return Err(Doubt::new("it runs an extension's script"));
+    } else if cursor.eat("domain") {
+        // These are tried on every column of the domain.
+        let validates = ["add", "validate"].iter().any(|word| cursor.contains(word)) && !cursor.contains("valid");
+        definition.anything = validates || cursor.contains("set") && cursor.contains("not");
     } else if cursor.eat("type") {
         cursor.name()?;
         // Enums are compared by their labels, and attributes are parts of stored values.
@@ -116,6 +131,7 @@ fn alter_table(mut cursor: Cursor, definition: &mut Definition) -> Result<(), Do
         definition.called.extend(called.then(|| name.clone()));
         definition.mentioned.push(name);
     }
+    definition.validates = cursor.contains("validate");
     while !cursor.is_done() {
         if cursor.eat("references") {
             definition.checked.push(cursor.name()?);

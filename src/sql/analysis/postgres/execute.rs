@@ -49,7 +49,7 @@ pub fn arguments<'a>(execute: &'a Source, prepare: Option<&Source>, unicode: boo
         Some(match (declared.as_ref().map(|types| types.get(at)), &value) {
             (Some(Some(name)), value) => cast(value, name.as_ref()?)?,
             (types, Datum::Raw(raw)) => Datum::Raw(Raw { displaced: types.is_none(), ..raw.clone() }),
-            (_, Datum::Null) => Datum::Null,
+            (_, Datum::Null(_)) => Datum::Null(None),
             // Casting a whole number to the parameter's type gives what reading its digits as that type does.
             (types, Datum::Known(Comparison::Integer | Comparison::Decimal, span))
                 if let Some(Value::Int(number)) = span.as_point()

@@ -19,7 +19,8 @@ const MAX_ZONE_MICROS: i64 = 8 * MICROS_A_DAY;
 
 #[derive(Clone, Debug)]
 pub enum Datum<'a> {
-    Null,
+    /// With its kind, if it has a type. That decides how the values beside it are read.
+    Null(Option<Comparison>),
     /// Any value, or NULL.
     Unknown,
     Raw(Raw<'a>),
@@ -126,7 +127,7 @@ impl<'a> Raw<'a> {
 impl<'a> Datum<'a> {
     pub fn of_literal(literal: Literal<&'a str>, unicode: bool) -> Self {
         match literal {
-            Literal::Null => Self::Null,
+            Literal::Null => Self::Null(None),
             Literal::Boolean(truth) => Self::Known(Comparison::Boolean, Span::point(Value::Int(truth.into()))),
             Literal::Number(text) => codec::number(text).map_or(Self::Unknown, Self::number),
             Literal::Text(text) => Self::Raw(Raw::text(text, unicode)),
@@ -136,7 +137,7 @@ impl<'a> Datum<'a> {
 
     pub fn of_typed(typed: &Typed) -> Self {
         match typed {
-            Typed::Null => Self::Null,
+            Typed::Null => Self::Null(None),
             Typed::Unknown => Self::Unknown,
             Typed::Known(comparison, value) => Self::Known(*comparison, Span::point(value.clone())),
         }
@@ -151,14 +152,14 @@ impl<'a> Datum<'a> {
         match self {
             Self::Raw(raw) => raw.read(ty, utc),
             Self::Known(comparison, span) => Some((*comparison, span.clone())),
-            Self::Null | Self::Unknown => None,
+            Self::Null(_) | Self::Unknown => None,
         }
     }
 
     /// What a cast or an assignment makes of it.
     pub fn cast(&self, ty: &Type, modifier: Option<i32>, utc: bool) -> Datum<'static> {
-        if matches!(self, Self::Null) && ty.casts.is_empty() {
-            return Datum::Null;
+        if matches!(self, Self::Null(_)) && ty.casts.is_empty() {
+            return Datum::Null(Some(ty.comparison));
         }
         let span = self.typed(ty, utc).and_then(|(from, span)| convert(from, span, ty.comparison, utc));
         let span = span.and_then(|span| fit(ty.comparison, span, modifier));

@@ -40,7 +40,7 @@ impl<'a> Evaluation<'a> {
             },
             Filter::Given(term, null) => {
                 let may_hold = |datum: &Datum| {
-                    matches!(datum, Datum::Unknown) || matches!(datum, Datum::Null) == *null || is_composite(datum)
+                    matches!(datum, Datum::Unknown) || matches!(datum, Datum::Null(_)) == *null || is_composite(datum)
                 };
                 if self.values(term).iter().any(may_hold) { RowSet::all() } else { RowSet::none() }
             }
@@ -77,9 +77,16 @@ impl<'a> Evaluation<'a> {
         };
         let data = self.values_beside(term, ty);
         // In a list, one item with a zone makes the strings beside it keep their offsets.
-        let zoned = |datum: &Datum| matches!(datum.typed(ty, self.utc), Some((Comparison::Instant, _)));
+        let zoned = |datum: &Datum| {
+            matches!(datum, Datum::Null(Some(Comparison::Instant | Comparison::Opaque)))
+                || matches!(datum.typed(ty, self.utc), Some((Comparison::Instant, _)))
+        };
         let untyped = |datum: &Datum| matches!(datum, Datum::Raw(raw) if raw.type_id == 0);
-        if ty.comparison == Comparison::Timestamp && data.iter().any(untyped) && data.iter().any(zoned) {
+        let keeps_offsets =
+            ty.comparison == Comparison::Timestamp && data.iter().any(untyped) && data.iter().any(zoned);
+        // Any item with a type may give it to a binary one, whose bytes then mean something else.
+        let bare_binary = |datum: &Datum| matches!(datum, Datum::Raw(raw) if raw.type_id == 0 && raw.binary);
+        if keeps_offsets || data.iter().any(bare_binary) && !data.iter().all(untyped) {
             return check.rejects_null().then(ValueSet::not_null);
         }
         if let Check::NoneOf(_) = check {
@@ -87,8 +94,8 @@ impl<'a> Evaluation<'a> {
         }
         let passing = |datum: &Datum| match (check, datum) {
             (Check::Stored(_), _) => stored(datum, ty, self.utc),
-            (Check::Same(_), Datum::Null) => Some(ValueSet::point(Value::Null)),
-            (_, Datum::Null) => Some(ValueSet::points([])),
+            (Check::Same(_), Datum::Null(_)) => Some(ValueSet::point(Value::Null)),
+            (_, Datum::Null(_)) => Some(ValueSet::points([])),
             (Check::Like(_), _) => like(datum, ty, self.utc),
             (Check::Compare(comparator, _), _) => compared(*comparator, datum.beside(ty, self.utc)?, ty),
             _ => datum.beside(ty, self.utc).map(between),
@@ -108,7 +115,7 @@ impl<'a> Evaluation<'a> {
     fn none_of(&self, data: &[Datum], ty: &Type) -> Option<ValueSet> {
         let point = |datum: &Datum| datum.beside(ty, self.utc)?.as_point().cloned();
         let points =
-            data.iter().filter(|datum| !matches!(datum, Datum::Null)).map(point).collect::<Option<Vec<_>>>()?;
+            data.iter().filter(|datum| !matches!(datum, Datum::Null(_))).map(point).collect::<Option<Vec<_>>>()?;
         (!points.is_empty() && ty.comparison != Comparison::Caseless)
             .then(|| all_but(points).widened(RowSet::MAX_INTERVALS))
     }
@@ -141,7 +148,7 @@ pub fn between(span: Span) -> ValueSet {
 /// What a column holds once a value has been assigned to it.
 pub fn stored(datum: &Datum, ty: &Type, utc: bool) -> Option<ValueSet> {
     match datum.cast(ty, ty.modifier, utc) {
-        Datum::Null => Some(ValueSet::point(Value::Null)),
+        Datum::Null(_) => Some(ValueSet::point(Value::Null)),
         Datum::Known(_, span) => Some(between(span)),
         _ => None,
     }

@@ -65,7 +65,7 @@ impl Returned {
     fn read(&self, cell: &Cell, field: Field) -> Option<ValueSet> {
         let bytes = match field {
             Field::Null if cell.may_miss => return None,
-            Field::Null => return stored(&Datum::Null, &cell.ty, self.utc),
+            Field::Null => return stored(&Datum::Null(None), &cell.ty, self.utc),
             Field::Unknown => return None,
             Field::Value(bytes) => bytes,
         };

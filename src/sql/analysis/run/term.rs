@@ -41,16 +41,17 @@ pub struct Evaluation<'a> {
     pub utc: bool,
 }
 
-/// The parameters that occur in several places, not all of which take them for the same kind of value.
+/// The parameters that are used in several places, not all of which take them for the same kind of value.
 pub fn displaced_parameters(source: &Source, recipe: &Recipe) -> Vec<bool> {
     let mut uses: Vec<Option<(Option<Comparison>, bool)>> = Vec::new();
-    for (index, slot) in source.slots().iter().enumerate().filter(|_| source.repeats_parameters) {
+    let may_clash = source.repeats_parameters || !recipe.contested_slots.is_empty();
+    for (index, slot) in source.slots().iter().enumerate().filter(|_| may_clash) {
         let here = recipe.slot_uses.get(index).copied().flatten().filter(|kind| *kind != Comparison::Opaque);
         for repetition in 0..slot.count {
             if let Literal::Parameter(number) = source.literal(*slot, repetition) {
                 uses.resize(uses.len().max(number + 1), None);
                 let clash = uses[number].is_some_and(|(kind, clash)| clash || kind != here || here.is_none());
-                uses[number] = Some((here, clash));
+                uses[number] = Some((here, clash || recipe.contested_slots.contains(&index)));
             }
         }
     }
@@ -133,14 +134,21 @@ impl<'a> Evaluation<'a> {
                         ..Raw::default()
                     })
                 }
-                Some(_) => Datum::Null,
+                Some(Parameter { type_id, .. }) => Datum::Null(match postgres::declared_type(*type_id) {
+                    0 => self.is_displaced(number).then_some(Comparison::Opaque),
+                    id => Some(postgres::comparison_of(id).unwrap_or_default()),
+                }),
                 None => Datum::Unknown,
             },
         };
         if let Datum::Raw(raw @ Raw { type_id: 0, .. }) = &mut datum {
-            raw.displaced |= self.displaced.get(number) == Some(&true);
+            raw.displaced |= self.is_displaced(number) || raw.binary && self.recipe.widens_columns;
         }
         datum
+    }
+
+    fn is_displaced(&self, parameter: usize) -> bool {
+        self.displaced.get(parameter) == Some(&true)
     }
 
     fn cast(&self, data: &[Datum], ty: &Type, modifier: Modifier) -> Data<'a> {
@@ -165,6 +173,7 @@ impl<'a> Evaluation<'a> {
     fn settle(&self, data: Data<'a>) -> Data<'a> {
         let own_kind = |datum: &Datum| match datum {
             Datum::Known(kind, _) => Some(*kind),
+            Datum::Null(kind) => *kind,
             Datum::Raw(raw) if raw.type_id != 0 => Some(postgres::comparison_of(raw.type_id).unwrap_or_default()),
             Datum::Raw(Raw { binary: true, .. }) | Datum::Unknown => Some(Comparison::Opaque),
             _ => None,
@@ -219,7 +228,7 @@ fn split_array<'a>(raw: &Raw<'a>, expected: Option<&Type>) -> Option<Data<'a>> {
     let spells_null = |kind: Comparison| kind.is_textual() || matches!(kind, Comparison::Enum | Comparison::Bytes);
     let datum = |element| match element {
         Element::NullWord if spells_null(expected.comparison) => Datum::Unknown,
-        Element::Null | Element::NullWord => Datum::Null,
+        Element::Null | Element::NullWord => Datum::Null(None),
         Element::Value(bytes) => Datum::Raw(Raw { bytes, type_id, ..raw.clone() }),
     };
     Some(elements.into_iter().map(datum).collect())
@@ -227,13 +236,13 @@ fn split_array<'a>(raw: &Raw<'a>, expected: Option<&Type>) -> Option<Data<'a>> {
 
 /// The record on the side that a write does not have is NULL.
 fn image_values<'a>(rows: &RowSet, column: ColumnId, comparison: Comparison) -> Data<'a> {
-    let mut data = Data::from_iter(rows.is_none().then_some(Datum::Null));
+    let mut data = Data::from_iter(rows.is_none().then_some(Datum::Null(Some(comparison))));
     for pattern in rows.patterns() {
         let Some(values) = pattern.get(column).and_then(|values| values.as_points()) else {
             return smallvec![Datum::Unknown];
         };
         data.extend(values.map(|value| match value {
-            Value::Null => Datum::Null,
+            Value::Null => Datum::Null(Some(comparison)),
             value => Datum::Known(comparison, Span::point(value.clone())),
         }));
     }

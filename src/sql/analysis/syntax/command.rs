@@ -51,6 +51,10 @@ pub struct Definition {
     pub drops: bool,
     /// Tables that it validates a constraint against.
     pub checked: Vec<Name>,
+    /// It may validate a foreign key that its tables already have.
+    pub validates: bool,
+    /// Tables in which it finds no row that stands in its way, as a duplicate would.
+    pub cleared: Vec<Name>,
     /// Names that may be of types, and of routines, in expressions that it evaluates.
     pub mentioned: Vec<Name>,
     pub called: Vec<Name>,
