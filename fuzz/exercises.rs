@@ -28,7 +28,7 @@ pub fn postgres_wire(bytes: &[u8]) {
     while let Ok(Some(frame)) = Frame::take(&mut stream, 1 << 16) {
         if let Ok(Request::Bind(bind)) = Request::parse(&frame) {
             let mut again = BytesMut::new();
-            bind.put(&mut again);
+            bind.put(&mut again, bind.result_formats);
             assert_eq!(again, frame.as_bytes(), "a Bind changed on its way through");
         }
         if let Ok(fields) = Fields::parse(&frame) {

@@ -28,7 +28,10 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     allow_sockets(config.max_connections);
     let runtime = runtime(&config)?;
-    // The main thread's stack is whatever the system gave it.
+    // A process with one thread spares the allocator and the kernel some locking, if the main stack is large enough.
+    if getrlimit(Resource::RLIMIT_STACK).is_ok_and(|(soft, _)| soft >= STACK_BYTES as u64) {
+        return runtime.block_on(serve(config)).map(|()| ExitCode::SUCCESS);
+    }
     let serving = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || runtime.block_on(serve(config)))?;
     serving.join().map_err(|_| anyhow!("the proxy stopped on an internal error"))??;
     Ok(ExitCode::SUCCESS)

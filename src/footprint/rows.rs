@@ -1,6 +1,6 @@
 //! Sets of rows: a read's predicate, or the images of the rows that a write touched.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::{ColumnId, Value, ValueSet};
 
@@ -80,12 +80,16 @@ impl RowSet {
     }
 
     pub fn all() -> Self {
-        Self(smallvec![RowPattern::any()])
+        Self::of(RowPattern::any())
     }
 
     /// The rows in which one column falls in a set.
     pub fn with(column: ColumnId, values: ValueSet) -> Self {
-        RowPattern(vec![(column, values)]).into()
+        if values.is_empty() { Self::none() } else { Self::of(RowPattern(vec![(column, values)])) }
+    }
+
+    fn of(pattern: RowPattern) -> Self {
+        Self(SmallVec::from_buf([pattern]))
     }
 
     pub fn patterns(&self) -> &[RowPattern] {
@@ -122,6 +126,9 @@ impl RowSet {
         if self.is_all() {
             return other;
         }
+        if other.is_all() {
+            return self;
+        }
         if self.0.len() * other.0.len() > Self::MAX_PATTERNS {
             let larger = if self.0.len() > other.0.len() { &mut self } else { &mut other };
             larger.widen(Self::MAX_INTERVALS);
@@ -146,7 +153,7 @@ impl RowSet {
             Some((*column, ValueSet::union(sets?).widened(intervals)))
         };
         let columns = if intervals == 0 { Vec::new() } else { first.0.iter().filter_map(hull).collect() };
-        self.0 = smallvec![RowPattern(columns)];
+        *self = Self::of(RowPattern(columns));
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -157,7 +164,7 @@ impl RowSet {
 
 impl From<RowPattern> for RowSet {
     fn from(pattern: RowPattern) -> Self {
-        Self::from_iter([pattern])
+        if pattern.is_impossible() { Self::none() } else { Self::of(pattern) }
     }
 }
 

@@ -156,6 +156,10 @@ impl ValueSet {
     }
 
     pub fn intersection(&self, other: &Self) -> Self {
+        if let (Repr::Point(value), rest) | (rest, Repr::Point(value)) = (&self.0, &other.0) {
+            let kept = Self(rest.clone()).contains(value);
+            return if kept { Self::point(value.clone()) } else { Self::points([]) };
+        }
         let (ours, theirs) = (self.intervals(), other.intervals());
         let (mut i, mut j, mut met) = (0, 0, Vec::new());
         while let (Some(a), Some(b)) = (ours.get(i), theirs.get(j)) {

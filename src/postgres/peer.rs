@@ -19,6 +19,15 @@ pub struct Peer {
     unflushed: bool,
     /// Whether the last read filled the buffer, so that a larger one would save system calls.
     streaming: bool,
+    /// Bytes read and written since the buffers were last known to be small.
+    traffic: usize,
+    /// A trim has found output that was still to be written.
+    owes_trim: bool,
+}
+
+/// Drops the front of a buffer. An emptied one starts over, in memory that the processor still has in its cache.
+pub fn consume(buffer: &mut BytesMut, count: usize) {
+    if count == buffer.len() { buffer.clear() } else { buffer.advance(count) }
 }
 
 impl Peer {
@@ -27,7 +36,8 @@ impl Peer {
     const QUIET_BYTES: usize = 4 << 10;
 
     pub fn new(socket: Socket) -> Self {
-        Self { socket, input: BytesMut::new(), output: BytesMut::new(), unflushed: false, streaming: false }
+        let (input, output) = Default::default();
+        Self { socket, input, output, unflushed: false, streaming: false, traffic: 0, owes_trim: false }
     }
 
     pub fn is_congested(&self) -> bool {
@@ -43,21 +53,30 @@ impl Peer {
         }
         let room = self.input.capacity() - self.input.len();
         let count = ready!(pin!(self.socket.read_buf(&mut self.input)).poll(cx))?;
-        self.streaming = count == room;
+        (self.streaming, self.traffic) = (count == room, self.traffic.saturating_add(count));
         Poll::Ready(if count == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) })
     }
 
+    #[inline]
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.output.is_empty() && !self.unflushed { Poll::Ready(Ok(())) } else { self.poll_write_all(cx) }
+    }
+
+    fn poll_write_all(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.output.is_empty() {
-            match ready!(Pin::new(&mut self.socket).poll_write(cx, &self.output))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => self.output.advance(count),
+            let count = ready!(Pin::new(&mut self.socket).poll_write(cx, &self.output))?;
+            if count == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }
-            self.unflushed = true;
+            consume(&mut self.output, count);
+            (self.unflushed, self.traffic) = (self.socket.is_tls(), self.traffic.saturating_add(count));
         }
         if self.unflushed {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
             self.unflushed = false;
+        }
+        if self.owes_trim {
+            self.trim();
         }
         Poll::Ready(Ok(()))
     }
@@ -87,13 +106,21 @@ impl Peer {
         }
     }
 
-    /// Lets go of buffers that a large transfer has grown, so that an idle connection stays small.
-    pub fn trim(&mut self) {
-        self.streaming = false;
+    /// Lets go of buffers that a large transfer has grown, so that an idle connection stays small. False if too little
+    /// has passed for that.
+    pub fn trim(&mut self) -> bool {
+        if self.traffic.saturating_add(self.output.len()) < Self::QUIET_BYTES / 2 {
+            return false;
+        }
         for buffer in [&mut self.input, &mut self.output] {
             if buffer.is_empty() && buffer.try_reclaim(4 * Self::QUIET_BYTES) {
                 *buffer = BytesMut::new();
             }
         }
+        (self.streaming, self.owes_trim) = (false, !self.output.is_empty());
+        if self.input.is_empty() && !self.owes_trim {
+            self.traffic = 0;
+        }
+        true
     }
 }

@@ -1,7 +1,6 @@
 //! Accepts connections, and takes each through login to its session.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -11,12 +10,11 @@ use super::proxy::Proxy;
 use super::session::Session;
 use super::socket::Socket;
 use super::socket_file::SocketFile;
+use super::tls::ServerTls;
 use super::wire::code;
 use super::wire::startup::Opening;
 use crate::coordinator::{Connections, Services};
 use crate::telemetry::ConnectionRefusal;
-
-const CERTIFICATE_POLL: Duration = Duration::from_secs(1);
 
 /// A proxy in front of PostgreSQL, connected to its backend and ready to accept.
 pub struct Server {
@@ -48,26 +46,9 @@ impl Server {
         };
         tokio::select! {
             () = accepting => {}
-            () = reload_certificate(&self.proxy) => {}
+            () = ServerTls::follow(self.proxy.tls.as_ref()) => {}
             () = connections.drain_on(stop, &self.proxy.registry) => {}
         }
-    }
-}
-
-async fn reload_certificate(proxy: &Proxy) {
-    let Some(tls) = &proxy.tls else { return std::future::pending().await };
-    let mut last_error = None;
-    loop {
-        tokio::time::sleep(CERTIFICATE_POLL).await;
-        let reloaded = tls.reload().map_err(|error| format!("{error:#}"));
-        match &reloaded {
-            Ok(true) => tracing::info!("certificate reloaded"),
-            Err(error) if last_error.as_ref() != Some(error) => {
-                tracing::warn!(?error, "the old certificate stays in use")
-            }
-            _ => {}
-        }
-        last_error = reloaded.err();
     }
 }
 

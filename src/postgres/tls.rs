@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
@@ -62,6 +63,24 @@ impl ServerTls {
         }
         *self.current.lock() = identity(&self.files)?;
         Ok(true)
+    }
+
+    /// Reloads once a second, for ever.
+    pub async fn follow(tls: Option<&Self>) {
+        let Some(tls) = tls else { return std::future::pending().await };
+        let mut last_error = None;
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let reloaded = tls.reload().map_err(|error| format!("{error:#}"));
+            match &reloaded {
+                Ok(true) => tracing::info!("certificate reloaded"),
+                Err(error) if last_error.as_ref() != Some(error) => {
+                    tracing::warn!(?error, "the old certificate stays in use")
+                }
+                _ => {}
+            }
+            last_error = reloaded.err();
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 use super::link::Slot;
 use super::record::{Access, At};
 use crate::certify::Tick;
-use crate::footprint::{ColumnId, Extent, RowPattern};
+use crate::footprint::{ColumnId, Extent, RowPattern, Value, ValueSet};
 
 /// Columns of an access that are filed, and values that such a column may have in all its images together.
 const MAX_COLUMNS: usize = 4;
@@ -72,13 +72,11 @@ impl Keys {
         let mut keys = Self::default();
         for (column, _) in first.first().or(second.first()).map_or(&[][..], RowPattern::columns) {
             let start = keys.hashes.len();
-            let pinned = first.iter().chain(second).all(|pattern| {
-                let Some(values) = pattern.get(*column).and_then(|set| set.as_points()) else { return false };
-                let hash = |value| (*column, FixedState::default().hash_one((column, value)));
-                keys.hashes.extend(values.take(MAX_VALUES + 1).map(hash));
-                keys.hashes.len() - start <= MAX_VALUES
-            });
-            match pinned {
+            let mut pin = |pattern: &RowPattern| {
+                pattern.get(*column).is_some_and(|values| keys.add(*column, values))
+                    && keys.hashes.len() - start <= MAX_VALUES
+            };
+            match first.iter().all(&mut pin) && second.iter().all(&mut pin) {
                 true => keys.columns.push(*column),
                 false => keys.hashes.truncate(start),
             }
@@ -86,9 +84,26 @@ impl Keys {
                 break;
             }
         }
-        keys.hashes.sort_unstable();
-        keys.hashes.dedup();
+        if keys.hashes.len() > keys.columns.len() {
+            keys.hashes.sort_unstable();
+            keys.hashes.dedup();
+        }
         keys
+    }
+
+    /// Adds the hashes of some values, unless they are no list.
+    fn add(&mut self, column: ColumnId, values: &ValueSet) -> bool {
+        let hash = |value: &Value| (column, FixedState::default().hash_one((column, value)));
+        match values.as_point().map(hash) {
+            // An update's key is usually the same before and after.
+            Some(key) if self.hashes.last() == Some(&key) => {}
+            Some(key) => self.hashes.push(key),
+            None => match values.as_points() {
+                Some(values) => self.hashes.extend(values.take(MAX_VALUES + 1).map(hash)),
+                None => return false,
+            },
+        }
+        true
     }
 
     fn in_column(&self, column: ColumnId) -> impl Iterator<Item = u64> {
@@ -164,12 +179,11 @@ impl Index {
                 continue;
             }
             let chains = |column| keys.in_column(column).filter_map(|hash| shelf.by_value.get(&hash));
-            let shared: SmallVec<[_; MAX_COLUMNS]> =
-                shelf.columns.iter().copied().filter(|column| keys.columns.contains(column)).collect();
-            let column = match shared.as_slice() {
-                [only] => Some(*only),
+            let mut shared = shelf.columns.iter().copied().filter(|column| keys.columns.contains(column));
+            let column = match keys.columns.len() {
+                0 | 1 => shared.next(),
                 // The shortest chains, which steers clear of columns with few distinct values.
-                several => several.iter().copied().min_by_key(|column| chains(*column).map(Chain::len).sum::<usize>()),
+                _ => shared.min_by_key(|column| chains(*column).map(Chain::len).sum::<usize>()),
             };
             match column {
                 Some(column) => chains(column).try_for_each(&mut recent)?,

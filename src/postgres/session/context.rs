@@ -48,7 +48,7 @@ impl Context {
         }
     }
 
-    pub fn note_parameter(&mut self, frame: &Frame) -> Result<(), Malformed> {
+    pub fn note_parameter(&mut self, frame: &Frame<impl AsRef<[u8]>>) -> Result<(), Malformed> {
         let mut reader = frame.reader();
         match (reader.string()?, reader.string()?) {
             (b"client_encoding", name) => self.set_encoding(name),

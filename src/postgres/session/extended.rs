@@ -119,7 +119,7 @@ impl Session {
 
     /// Prepares a statement again if what we appended to it no longer fits, as after a change of role or of columns.
     /// Also says whether the backend's form is now the wanted one.
-    fn reconcile(&mut self, name: &[u8], entry: Entry, returning: Option<&Returning>) -> (Entry, bool) {
+    fn reconcile(&mut self, name: &[u8], entry: &mut Entry, returning: Option<&Returning>) -> bool {
         let prepared = &entry.prepared;
         let installed = entry.rewrite.as_ref().map_or(&[][..], |rewrite| &rewrite.edits);
         let fits = match (installed, returning) {
@@ -128,21 +128,21 @@ impl Session {
             (edits, returning) => edits.is_empty() && returning.is_none(),
         };
         if fits && entry.installed {
-            return (entry, true);
+            return true;
         }
         // Under other lexical settings, the same bytes could be another statement.
         let reads_alike = prepared.lexing == self.context.lexing && (prepared.lexing.utf8 || prepared.text.is_ascii())
             || prepared.text.is_ascii() && !prepared.text.contains(&b'\\');
         if prepared.prepare.is_some() || self.link.block == Block::Failed || !reads_alike {
-            return (entry, false);
+            return false;
         }
         self.uninstall(name, Some(entry.clone()));
-        let entry = self.rewritten(entry, returning);
+        *entry = self.rewritten(entry.clone(), returning);
         self.install(name, entry.clone(), true);
-        (entry, true)
+        true
     }
 
-    pub(super) async fn on_bind(&mut self, frame: &Frame, mut bind: Bind<'_>) -> Flow {
+    pub(super) async fn on_bind(&mut self, frame: &Frame, bind: Bind<'_>) -> Flow {
         let lookup = |session: &Self| {
             session.names.statements.get(bind.statement).cloned().unwrap_or_else(|| Entry::plain(Prepared::unknown()))
         };
@@ -165,7 +165,7 @@ impl Session {
             _ => None,
         };
         let commits = planned.as_ref().is_some_and(|planned| planned.plan.effects.commits)
-            || command == Command::Data(Data::Stepwise);
+            || matches!(command, Command::Data(Data::Stepwise));
         let mut portal =
             Portal { entry, bind: frame.clone(), planned, imaged: false, alone: false, executed: false.into() };
         if commits && self.link.is_autocommit() && self.open.started.is_none() {
@@ -176,19 +176,16 @@ impl Session {
             }
         }
         let returning = portal.planned.as_ref().and_then(|planned| planned.plan.returning.as_ref());
-        let (entry, fits) = self.reconcile(bind.statement, portal.entry.clone(), returning);
-        (portal.imaged, portal.entry) = (fits && returning.is_some(), entry);
+        portal.imaged = self.reconcile(bind.statement, &mut portal.entry, returning) && returning.is_some();
 
-        if command.may_take_snapshot() || !bind.values.is_empty() {
+        if command.may_take_snapshot() || bind.values().next().is_some() {
             self.open_snapshot();
         }
         let hidden = self.hidden_of(&portal.entry);
         // One format code covers the added columns too, but a list must name each. For no columns, any list is valid.
         if hidden.columns > 0 && bind.result_formats.len() > 1 {
-            let visible = if hidden.sole { 0 } else { bind.result_formats.len() };
-            bind.result_formats.truncate(visible);
-            bind.result_formats.resize(visible + hidden.columns, 0);
-            bind.put(&mut self.backend.output);
+            let visible = if hidden.sole { &[] } else { bind.result_formats };
+            bind.put(&mut self.backend.output, &[visible, &vec![frontend::TEXT; hidden.columns]].concat());
             self.link.sent_extended();
         } else {
             self.forward(frame);
@@ -197,7 +194,7 @@ impl Session {
             self.send_flush();
         }
         let reads = (portal.planned.is_some() && !bind.portal.is_empty()).then(|| self.bound_run(&portal));
-        let proves_snapshot = command == Command::Data(Data::Query);
+        let proves_snapshot = matches!(command, Command::Data(Data::Query));
         let acknowledgement = Acknowledgement { changes_portals: true, proves_snapshot, reads, ..Default::default() };
         self.link.expect(Step::Acknowledged(acknowledgement), portal.entry.rewrite.clone());
         let writes = portal.planned.as_ref().is_some_and(|planned| planned.plan.effects.writes);
@@ -212,7 +209,12 @@ impl Session {
 
     /// The hidden columns of a statement's result, which for an EXECUTE are those of what it runs.
     fn hidden_of(&self, entry: &Entry) -> Hidden {
-        self.resolve(&entry.prepared.statement.command).entry().unwrap_or(entry).hidden
+        match &entry.prepared.statement.command {
+            command @ (Command::Execute(_) | Command::Fetch(_)) => {
+                self.resolve(command).entry().unwrap_or(entry).hidden
+            }
+            _ => entry.hidden,
+        }
     }
 
     pub(super) fn on_describe(&mut self, frame: &Frame, object: Object) {
@@ -304,7 +306,10 @@ impl Session {
 
         // After these, the next message must find the session's state exact. A Sync does not mind.
         let settles = command.ends_transaction() || command.commits_itself();
-        if alone || command == Command::Data(Data::Copy) || settles && !self.inbox.sync_is_next(&self.client.input) {
+        if alone
+            || matches!(command, Command::Data(Data::Copy))
+            || settles && !self.inbox.sync_is_next(&self.client.input)
+        {
             self.drain().await?;
         }
         if alone {
@@ -321,6 +326,10 @@ impl Session {
             return Ok(Some(self.portal_run(portal)));
         }
         let prepared = &portal.entry.prepared;
+        if let command @ (Command::Begin(_) | Command::Commit { .. }) = &prepared.statement.command {
+            let cleared = !command.commits() || self.clear_explicit_commit().await?;
+            return Ok(cleared.then(|| Run::new(command.clone())));
+        }
         let target = self.resolve(&prepared.statement.command);
         if target.command(&prepared.statement.command).commits() && !self.clear_explicit_commit().await? {
             return Ok(None);

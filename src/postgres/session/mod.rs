@@ -155,7 +155,7 @@ impl Session {
         for frame in std::mem::take(&mut self.greeting) {
             match frame.tag() {
                 tag::PARAMETER_STATUS => {
-                    self.outbox.push_parameter(&frame);
+                    self.outbox.push_parameter(frame.detached());
                     self.context.note_parameter(&frame)?;
                 }
                 tag::BACKEND_KEY => self.key = Bytes::copy_from_slice(frame.body()),

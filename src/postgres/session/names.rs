@@ -94,13 +94,15 @@ enum Change<T> {
 
 /// A map whose changes are visible at once, but count only when the backend confirms them.
 pub struct Table<T> {
-    confirmed: HashMap<Key, T>,
+    /// Kept apart, since most statements go through the unnamed portal.
+    unnamed: Option<T>,
+    named: HashMap<Key, T>,
     pending: VecDeque<Change<T>>,
 }
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { confirmed: HashMap::default(), pending: VecDeque::new() }
+        Self { unnamed: None, named: HashMap::default(), pending: VecDeque::new() }
     }
 }
 
@@ -114,11 +116,15 @@ impl<T> Table<T> {
                 _ => {}
             }
         }
-        self.confirmed.get(name)
+        self.confirmed(name)
+    }
+
+    fn confirmed(&self, name: &[u8]) -> Option<&T> {
+        if name.is_empty() { self.unnamed.as_ref() } else { self.named.get(name) }
     }
 
     pub fn propose(&mut self, name: &[u8], value: Option<T>) {
-        self.pending.push_back(Change::Set(significant(name).into(), value));
+        self.pending.push_back(Change::Set(Key::from_slice(significant(name)), value));
     }
 
     pub fn propose_clear(&mut self) {
@@ -128,10 +134,14 @@ impl<T> Table<T> {
     /// Makes the oldest pending change count. Returns the name that it set, and what that held before.
     fn confirm(&mut self) -> Option<(Key, Option<T>)> {
         match self.pending.pop_front()? {
-            Change::Set(key, Some(value)) => Some((key.clone(), self.confirmed.insert(key, value))),
-            Change::Set(key, None) => self.confirmed.remove_entry(&key).map(|(key, old)| (key, Some(old))),
+            Change::Set(key, value) if key.is_empty() => {
+                let changes = value.is_some() || self.unnamed.is_some();
+                changes.then_some((key, std::mem::replace(&mut self.unnamed, value)))
+            }
+            Change::Set(key, Some(value)) => Some((key.clone(), self.named.insert(key, value))),
+            Change::Set(key, None) => self.named.remove_entry(&key).map(|(key, old)| (key, Some(old))),
             Change::Clear => {
-                self.confirmed.retain(|key, _| key.is_empty());
+                self.named.clear();
                 None
             }
         }
@@ -168,21 +178,22 @@ impl Names {
 
     /// A Query destroys the unnamed statement and, unless it is empty, the unnamed portal. Nothing may be pending.
     pub fn drop_unnamed(&mut self, journalling: bool, portal_too: bool) {
-        if self.statements.confirmed.contains_key(&[][..]) {
+        if self.statements.unnamed.is_some() {
             self.statements.propose(b"", None);
             self.confirm_statement(journalling);
         }
         if portal_too {
-            self.portals.confirmed.remove(&[][..]);
+            self.portals.unnamed = None;
         }
     }
 
     pub fn drop_portals(&mut self) {
-        self.portals.confirmed.clear();
+        self.portals.unnamed = None;
+        self.portals.named.clear();
     }
 
     pub fn forget(&mut self, name: &[u8]) {
-        self.statements.confirmed.remove(name);
+        self.statements.named.remove(name);
     }
 
     /// Marks every statement as older than a change, since the backend keeps what it made of them before.
@@ -191,7 +202,8 @@ impl Names {
             Change::Set(_, entry) => entry.as_mut(),
             Change::Clear => None,
         });
-        let entries = self.statements.confirmed.values_mut().chain(pending).chain(self.before.values_mut().flatten());
+        let confirmed = self.statements.named.values_mut().chain(&mut self.statements.unnamed);
+        let entries = confirmed.chain(pending).chain(self.before.values_mut().flatten());
         entries.filter_map(|entry| entry.source.as_mut()).for_each(|source| mark(Arc::make_mut(source)));
     }
 
@@ -206,6 +218,6 @@ impl Names {
 
     /// The changed names, as they are now.
     pub fn now(&self) -> Checkpoint {
-        self.before.keys().map(|key| (key.clone(), self.statements.confirmed.get(key).cloned())).collect()
+        self.before.keys().map(|key| (key.clone(), self.statements.confirmed(key).cloned())).collect()
     }
 }

@@ -15,6 +15,7 @@ pub struct Outbox {
     asides: BytesMut,
     /// The ParameterStatus that the client last had for each setting, and any newer one.
     parameters: Vec<(Frame, Option<Frame>)>,
+    has_newer_parameters: bool,
     /// Where the latest statement's result starts among the held bytes, and where its tag starts and ends.
     result_start: Option<usize>,
     last_result: Option<[usize; 3]>,
@@ -35,6 +36,7 @@ impl Outbox {
             transcript: Transcript::new(budget),
             asides: BytesMut::new(),
             parameters: Vec::new(),
+            has_newer_parameters: false,
             result_start: None,
             last_result: None,
         }
@@ -60,10 +62,11 @@ impl Outbox {
 
     /// Adds the message that ends a statement's result.
     pub fn push_tag(&mut self, reply: &[u8], out: &mut BytesMut) {
-        self.push_result(&[], out);
+        self.make_room(out);
         let tag_start = self.transcript.held_bytes();
         self.transcript.push(reply);
-        self.last_result = self.result_start.take().map(|start| [start, tag_start, self.transcript.held_bytes()]);
+        self.last_result =
+            Some([self.result_start.take().unwrap_or(tag_start), tag_start, self.transcript.held_bytes()]);
     }
 
     /// Does nothing if another reply has followed the result, since the client must learn of that one.
@@ -98,23 +101,26 @@ impl Outbox {
     /// The first report of a setting is taken as told, since all come with the login.
     ///
     /// The backend reports to us more often than to a client, so a change that is undone within a batch is left out.
-    pub fn push_parameter(&mut self, status: &Frame) {
-        let status = Frame::build(status.tag(), |body| body.extend_from_slice(status.body()));
+    pub fn push_parameter(&mut self, status: Frame) {
         let name = |frame: &Frame| frame.reader().string().ok().map(<[u8]>::to_vec);
         let told = self.parameters.iter().position(|(told, _)| name(told) == name(&status));
         // Moving it to the end keeps changes in the order that the backend reported them.
         let told = told.map_or_else(|| status.clone(), |at| self.parameters.remove(at).0);
         let newer = (told != status).then_some(status);
         self.parameters.push((told, newer));
+        self.has_newer_parameters = self.parameters.iter().any(|(_, newer)| newer.is_some());
     }
 
     fn has_asides(&self) -> bool {
-        !self.asides.is_empty() || self.parameters.iter().any(|(_, newer)| newer.is_some())
+        !self.asides.is_empty() || self.has_newer_parameters
     }
 
     pub fn release_asides(&mut self, out: &mut BytesMut) {
         if !self.asides.is_empty() {
             out.extend_from_slice(&std::mem::take(&mut self.asides));
+        }
+        if !std::mem::take(&mut self.has_newer_parameters) {
+            return;
         }
         for (told, newer) in &mut self.parameters {
             if let Some(status) = newer.take() {

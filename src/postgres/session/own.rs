@@ -2,7 +2,7 @@
 
 use super::link::{Acknowledgement, Answer, Block, Step};
 use super::{Flow, Interrupt, Session};
-use crate::postgres::wire::frontend::{self, Bind, Object};
+use crate::postgres::wire::frontend::{self, Object};
 use crate::postgres::wire::{Fields, Frame, code};
 
 /// Names both our statement and our portal. The unnamed ones are the client's.
@@ -28,8 +28,7 @@ impl Session {
         // After an error the closing ones below are skipped, so the names may still be taken.
         close(out);
         frontend::put_parse(out, NAME, sql, &[]);
-        let values = parameters.iter().map(|value| Some(value.as_bytes())).collect();
-        Bind { portal: NAME, statement: NAME, values, ..Bind::default() }.put(out);
+        frontend::put_bind(out, NAME, NAME, parameters);
         frontend::put_execute(out, NAME);
         close(out);
         acknowledge(link, 4);

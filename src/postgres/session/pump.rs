@@ -5,12 +5,13 @@
 use std::future::poll_fn;
 use std::task::Poll;
 
-use super::link::{Block, Link, Step};
+use super::link::{Block, Expected, Link, Step};
 use super::{Flow, Interrupt, Session};
 use crate::coordinator::Signal;
+use crate::postgres::peer::consume;
 use crate::postgres::wire::backend::tag;
 use crate::postgres::wire::frontend::Request;
-use crate::postgres::wire::{Frame, code};
+use crate::postgres::wire::{Borrowed, Frame, code};
 
 /// The backend's own limit on a message.
 const MAX_REPLY_BYTES: usize = 1 << 31;
@@ -44,10 +45,10 @@ impl Session {
             ));
         }
         self.outbox.release_asides(&mut self.client.output);
-        self.outbox.transcript.trim();
-        self.backend.trim();
-        self.client.trim();
-        self.link.expected.shrink_to(16);
+        if self.backend.trim() | self.client.trim() {
+            self.outbox.transcript.trim();
+            self.link.expected.shrink_to(16);
+        }
         Ok(())
     }
 
@@ -103,20 +104,38 @@ impl Session {
 
     /// Handles the replies that have arrived.
     fn absorb(&mut self) -> Flow {
-        loop {
-            while self.link.expected.pop_front_if(|expected| matches!(expected.step, Step::Release)).is_some() {
-                self.outbox.release(&mut self.client.output);
-            }
-            if self.outbox.transcript.has_diverged() {
-                return Err(Interrupt::Diverged);
-            }
-            let Some(frame) = Frame::take(&mut self.backend.input, MAX_REPLY_BYTES)? else { return Ok(()) };
+        self.release_if_asked()?;
+        if self.backend.input.is_empty() {
+            return Ok(());
+        }
+        let mut input = std::mem::take(&mut self.backend.input);
+        let mut rest = &input[..];
+        let flow = self.on_replies(&mut rest);
+        let handled = input.len() - rest.len();
+        consume(&mut input, handled);
+        self.backend.input = input;
+        flow
+    }
+
+    fn on_replies(&mut self, input: &mut &[u8]) -> Flow {
+        while let Some(frame) = Borrowed::first(input, MAX_REPLY_BYTES)? {
+            *input = &input[frame.as_bytes().len()..];
             self.on_reply(&frame)?;
             // Whatever follows the end of a batch must reach the client after it.
             if frame.tag() == tag::READY && self.link.expected.is_empty() {
-                return Ok(());
+                break;
             }
+            self.release_if_asked()?;
         }
+        Ok(())
+    }
+
+    fn release_if_asked(&mut self) -> Flow {
+        while let Some(Expected { step: Step::Release, .. }) = self.link.expected.front() {
+            self.link.expected.pop_front();
+            self.outbox.release(&mut self.client.output);
+        }
+        if self.outbox.transcript.has_diverged() { Err(Interrupt::Diverged) } else { Ok(()) }
     }
 
     /// Writes what it can, and returns once there is something new to look at.

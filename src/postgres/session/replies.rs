@@ -9,7 +9,7 @@ use super::transaction::Tracking;
 use super::{Flow, Interrupt, Session};
 use crate::coordinator::{Abort, Ticket};
 use crate::postgres::wire::backend::{self, tag};
-use crate::postgres::wire::{Fields, Frame, Malformed, Reader, code, frontend};
+use crate::postgres::wire::{Borrowed, Fields, Frame, Malformed, Reader, code, frontend};
 use crate::sql::analysis::Ending;
 use crate::sql::control::{Command, Level};
 use crate::telemetry::AbortReason;
@@ -18,10 +18,10 @@ const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
 
 impl Session {
-    pub(super) fn on_reply(&mut self, frame: &Frame) -> Flow {
+    pub(super) fn on_reply(&mut self, frame: &Borrowed) -> Flow {
         match frame.tag() {
             tag::PARAMETER_STATUS => {
-                self.outbox.push_parameter(frame);
+                self.outbox.push_parameter(frame.detached());
                 Ok(self.context.note_parameter(frame)?)
             }
             tag::NOTIFICATION => {
@@ -38,7 +38,7 @@ impl Session {
         }
     }
 
-    fn on_expected(&mut self, mut expected: Expected, frame: &Frame) -> Flow {
+    fn on_expected(&mut self, mut expected: Expected, frame: &Borrowed) -> Flow {
         let public = !expected.own && self.link.private.is_none();
         if public {
             self.outbox.make_room(&mut self.client.output);
@@ -63,7 +63,7 @@ impl Session {
                 return Ok(());
             }
             (Step::Description(_), tag::ROW_DESCRIPTION | tag::NO_DATA) => {}
-            (Step::Result(run), _) if ends_result => return self.on_result_end(*run, frame, public),
+            (Step::Result(run), _) if ends_result => return self.on_result_end(run, frame, public),
             (Step::Result(mut run), _) => {
                 self.on_result_part(&mut run, frame, public)?;
                 expected.step = Step::Result(run);
@@ -82,7 +82,7 @@ impl Session {
             (step @ (Step::OwnResult | Step::Unstructured), _) => {
                 self.link.copying |= matches!(frame.tag(), tag::COPY_IN | tag::COPY_BOTH);
                 match &mut self.link.private {
-                    Some(answer) if frame.tag() == tag::DATA_ROW => answer.row = Some(frame.clone()),
+                    Some(answer) if frame.tag() == tag::DATA_ROW => answer.row = Some(frame.detached()),
                     None if public => {
                         self.outbox.push(frame.as_bytes());
                         self.outbox.release(&mut self.client.output);
@@ -116,7 +116,7 @@ impl Session {
         }
     }
 
-    fn on_result_part(&mut self, run: &mut Run, frame: &Frame, public: bool) -> Flow {
+    fn on_result_part(&mut self, run: &mut Run, frame: &Borrowed, public: bool) -> Flow {
         if matches!(run.command, Command::Data(_)) {
             self.open.snapshot_taken();
         }
@@ -135,7 +135,7 @@ impl Session {
                 (!sole).then(|| backend::data_row(visible))
             }
             tag::ROW_DESCRIPTION if columns > 0 && !sole => Some(backend::without_last_columns(frame, columns)?),
-            tag::DATA_ROW if run.command == (Command::Show { isolation: true }) && self.open.is_protected() => {
+            tag::DATA_ROW if matches!(run.command, Command::Show { isolation: true }) && self.open.is_protected() => {
                 Some(as_serializable(frame)?)
             }
             tag::COPY_IN if !public => {
@@ -146,7 +146,8 @@ impl Session {
             _ => None,
         };
         if public && !sole {
-            self.outbox.push_result(changed.as_ref().unwrap_or(frame).as_bytes(), &mut self.client.output);
+            self.outbox
+                .push_result(changed.as_ref().map_or(frame.as_bytes(), Frame::as_bytes), &mut self.client.output);
             if frame.tag() == tag::COPY_IN {
                 self.link.copying = true;
                 self.outbox.release(&mut self.client.output);
@@ -155,7 +156,7 @@ impl Session {
         Ok(())
     }
 
-    fn on_result_end(&mut self, run: Run, frame: &Frame, public: bool) -> Flow {
+    fn on_result_end(&mut self, run: Box<Run>, frame: &Borrowed, public: bool) -> Flow {
         if matches!(run.command, Command::Data(_)) {
             self.open.snapshot_taken();
         }
@@ -166,7 +167,7 @@ impl Session {
         if public {
             let reset = matches!(run.command, Command::SetTransaction { reset: true, .. })
                 .then(|| backend::command_complete("RESET"));
-            self.outbox.push_tag(reset.as_ref().unwrap_or(frame).as_bytes(), &mut self.client.output);
+            self.outbox.push_tag(reset.as_ref().map_or(frame.as_bytes(), Frame::as_bytes), &mut self.client.output);
         }
         // The attempt is void, and its end must not be taken for the transaction's.
         if self.outbox.transcript.has_diverged() || self.link.private.is_some() && run.command.ends_transaction() {
@@ -176,7 +177,7 @@ impl Session {
         self.complete(run, command_tag)
     }
 
-    fn on_notice(&mut self, frame: &Frame) -> Flow {
+    fn on_notice(&mut self, frame: &Borrowed) -> Flow {
         if self.link.private.is_some() {
             return Ok(());
         }
@@ -205,7 +206,7 @@ impl Session {
         Ok(())
     }
 
-    fn on_ready(&mut self, frame: &Frame) -> Flow {
+    fn on_ready(&mut self, frame: &Borrowed) -> Flow {
         self.link.expected.pop_front_if(|expected| matches!(expected.step, Step::Unstructured));
         if !self.link.expected.pop_front().is_some_and(|expected| matches!(expected.step, Step::Ready)) {
             return Err(Interrupt::fatal(
@@ -223,7 +224,7 @@ impl Session {
         Ok(())
     }
 
-    fn on_error(&mut self, frame: &Frame) -> Flow {
+    fn on_error(&mut self, frame: &Borrowed) -> Flow {
         let mut error = Fields::parse(frame)?;
         if error.is_fatal() || self.link.expected.is_empty() {
             return Err(Interrupt::Closed(Some(error)));
@@ -287,7 +288,7 @@ impl Session {
 }
 
 /// A row of SHOW, with the level that the client is given in place of the one that the backend runs.
-fn as_serializable(row: &Frame) -> Result<Frame, Malformed> {
+fn as_serializable(row: &Borrowed) -> Result<Frame, Malformed> {
     let mut cells = backend::cells(row)?;
     let value = match cells.as_mut_slice() {
         [value] | [Some(b"transaction_isolation" | b"default_transaction_isolation"), value, _] => Some(value),

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::postgres::encoding::Encoding;
 use crate::postgres::wire::Fields;
 use crate::sql::analysis::Returning;
-use crate::sql::control::{Level, Statement};
+use crate::sql::control::{Command, Level, Statement};
 use crate::transaction::Policy;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,13 +24,18 @@ impl Edit {
 
     /// The edits that give a statement the level that the policy wants. `default` is the transaction's level so far.
     pub fn levels(statement: &Statement, policy: Policy, default: Level) -> impl Iterator<Item = Self> {
-        statement.level_clauses.iter().filter_map(move |clause| {
-            let level = match clause.for_session {
-                true => policy.default_level(clause.asked),
-                false => policy.transaction_level(clause.asked.unwrap_or(default)),
-            };
-            Some(Self { span: clause.span.clone(), text: clause.spell(level?) })
-        })
+        // Like an autocommit statement, a bare BEGIN can rest on the session's default. Naming the level would cost the
+        // server a pass over all its settings at each commit.
+        let rests = matches!(statement.command, Command::Begin(_)) && default == Level::RepeatableRead;
+        statement.level_clauses.iter().filter(move |clause| !rests || clause.asked.is_some()).filter_map(
+            move |clause| {
+                let level = match clause.for_session {
+                    true => policy.default_level(clause.asked),
+                    false => policy.transaction_level(clause.asked.unwrap_or(default)),
+                };
+                Some(Self { span: clause.span.clone(), text: clause.spell(level?) })
+            },
+        )
     }
 }
 

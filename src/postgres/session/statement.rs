@@ -211,12 +211,11 @@ impl Session {
         let mut run = Run::new(prepared.statement.command.clone());
         (run.hidden, run.imaged) = (portal.entry.hidden, portal.imaged);
         if let (Some(planned), Ok(bind)) = (&portal.planned, Bind::read(&mut portal.bind.reader())) {
-            let parameter = |(at, bytes): (usize, &_)| Parameter {
-                type_id: prepared.types().get(at).copied().unwrap_or(0),
-                binary: bind.is_binary(at),
-                bytes: *bytes,
-            };
-            let parameters: SmallVec<[_; 8]> = bind.values.iter().enumerate().map(parameter).collect();
+            let mut parameters = SmallVec::<[_; 8]>::new();
+            for (at, bytes) in bind.values().enumerate() {
+                let type_id = prepared.types().get(at).copied().unwrap_or(0);
+                parameters.push(Parameter { type_id, binary: bind.is_binary(at), bytes });
+            }
             // The types in the text of a PREPARE are not ours to read, and the backend casts to them.
             let typed = prepared.prepare.is_none() || prepared.types.get().is_some();
             self.attach(&mut run, planned, if typed { Arguments::Bound(&parameters) } else { Arguments::Unknown });
@@ -257,11 +256,7 @@ impl Session {
             self.context.doubts_statements |= effects.changes_schema;
         }
         self.context.holds_cursors |= effects.changes_schema && effects.irreversible;
-        run.may_commit = effects.commits || run.command == Command::Data(Data::Stepwise);
-        let exports = !self.link.is_autocommit()
-            && ["pg_export_snapshot", "PG_EXPORT_SNAPSHOT"]
-                .iter()
-                .any(|name| planned.plan.origin.as_str().contains(name));
-        run.exported = exports.then(Vec::new);
+        run.may_commit = effects.commits || matches!(run.command, Command::Data(Data::Stepwise));
+        run.exported = (planned.plan.exports_snapshot && !self.link.is_autocommit()).then(Vec::new);
     }
 }

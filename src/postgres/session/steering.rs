@@ -148,7 +148,7 @@ impl Session {
     }
 
     /// A run has ended well, with this command tag or, if it was suspended or empty, with none.
-    pub(super) fn complete(&mut self, mut run: Run, tag: Option<&[u8]>) -> Flow {
+    pub(super) fn complete(&mut self, mut run: Box<Run>, tag: Option<&[u8]>) -> Flow {
         // A FETCH or MOVE runs a portal's write to its end, but counts and returns only the rows that it was asked for.
         let own_tag = tag.filter(|tag| !tag.starts_with(b"FETCH") && !tag.starts_with(b"MOVE"));
         let rows = own_tag.and_then(backend::row_count);

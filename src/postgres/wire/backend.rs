@@ -58,10 +58,13 @@ pub fn command_complete(command: &str) -> Frame {
 
 /// The number that ends a command tag such as `INSERT 0 3`.
 pub fn row_count(command_tag: &[u8]) -> Option<u64> {
-    str::from_utf8(command_tag.rsplit(|byte| *byte == b' ').next()?).ok()?.parse().ok()
+    let digits = command_tag.rsplit(|byte| *byte == b' ').next().filter(|digits| !digits.is_empty())?;
+    digits
+        .iter()
+        .try_fold(0u64, |count, digit| count.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into()))
 }
 
-pub fn cells(row: &Frame) -> Result<Cells<'_>, Malformed> {
+pub fn cells(row: &Frame<impl AsRef<[u8]>>) -> Result<Cells<'_>, Malformed> {
     row.reader().list(Reader::value)
 }
 
@@ -73,7 +76,7 @@ pub fn data_row(cells: &[Option<&[u8]>]) -> Frame {
 }
 
 /// A RowDescription without its last `count` columns.
-pub fn without_last_columns(description: &Frame, count: usize) -> Result<Frame, Malformed> {
+pub fn without_last_columns(description: &Frame<impl AsRef<[u8]>>, count: usize) -> Result<Frame, Malformed> {
     /// Table, column number, type, size, modifier and format.
     const FIXED_FIELDS_BYTES: usize = 18;
     let mut reader = description.reader();

@@ -62,7 +62,7 @@ impl Fields {
         fields.into_iter().fold(Self(Vec::new()), |fields, (kind, text)| fields.with(kind, text))
     }
 
-    pub fn parse(frame: &Frame) -> Result<Self, Malformed> {
+    pub fn parse(frame: &Frame<impl AsRef<[u8]>>) -> Result<Self, Malformed> {
         let (mut reader, mut fields) = (frame.reader(), Vec::new());
         while let kind @ 1.. = reader.u8()? {
             fields.push((kind, reader.string()?.to_vec()));

@@ -17,21 +17,19 @@ pub enum Malformed {
 }
 
 /// One whole message: its tag, its length and its body.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Frame(Bytes);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame<B = Bytes>(B);
+
+/// A message that is still in its buffer, which saves counting references to one that is looked at only once.
+pub type Borrowed<'a> = Frame<&'a [u8]>;
+
+const HEADER_BYTES: usize = 5;
 
 impl Frame {
-    const HEADER: usize = 5;
-
     /// Takes the next message off the buffer if all of it has come. The buffer grows only as bytes arrive.
     pub fn take(buffer: &mut BytesMut, limit: usize) -> Result<Option<Self>, Malformed> {
-        let Some(&[_, a, b, c, d]) = buffer.first_chunk() else { return Ok(None) };
-        let length = i32::from_be_bytes([a, b, c, d]);
-        let size = usize::try_from(length).ok().filter(|size| *size >= 4).ok_or(Malformed::Length(length))?;
-        if size > limit {
-            return Err(Malformed::TooLarge { size, limit });
-        }
-        Ok((buffer.len() > size).then(|| Self(buffer.split_to(size + 1).freeze())))
+        let size = Borrowed::first(buffer, limit)?.map(|frame| frame.0.len());
+        Ok(size.map(|size| Self(buffer.split_to(size).freeze())))
     }
 
     pub fn build(tag: u8, body: impl FnOnce(&mut BytesMut)) -> Self {
@@ -40,12 +38,32 @@ impl Frame {
         Self(buffer.freeze())
     }
 
+    /// A part of this message, shared rather than copied.
+    pub fn share(&self, part: &[u8]) -> Bytes {
+        self.0.slice_ref(part)
+    }
+}
+
+impl<'a> Borrowed<'a> {
+    /// The message at the start of a buffer, if all of it has come.
+    pub fn first(buffer: &'a [u8], limit: usize) -> Result<Option<Self>, Malformed> {
+        let Some(&[_, a, b, c, d]) = buffer.first_chunk() else { return Ok(None) };
+        let length = i32::from_be_bytes([a, b, c, d]);
+        let size = usize::try_from(length).ok().filter(|size| *size >= 4).ok_or(Malformed::Length(length))?;
+        if size > limit {
+            return Err(Malformed::TooLarge { size, limit });
+        }
+        Ok(buffer.get(..=size).map(Self))
+    }
+}
+
+impl<B: AsRef<[u8]>> Frame<B> {
     pub fn tag(&self) -> u8 {
-        self.0[0]
+        self.as_bytes()[0]
     }
 
     pub fn body(&self) -> &[u8] {
-        &self.0[Self::HEADER..]
+        &self.as_bytes()[HEADER_BYTES..]
     }
 
     pub fn reader(&self) -> Reader<'_> {
@@ -53,12 +71,12 @@ impl Frame {
     }
 
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        self.0.as_ref()
     }
 
-    /// A part of this message, shared rather than copied.
-    pub fn share(&self, part: &[u8]) -> Bytes {
-        self.0.slice_ref(part)
+    /// A copy that holds on to no buffer.
+    pub fn detached(&self) -> Frame {
+        Frame(Bytes::copy_from_slice(self.as_bytes()))
     }
 }
 
@@ -112,7 +130,9 @@ impl<'a> Reader<'a> {
 
     /// Bytes up to a NUL, which is consumed.
     pub fn string(&mut self) -> Result<&'a [u8], Malformed> {
-        let text = self.bytes(memchr::memchr(0, self.0).ok_or(Malformed::Truncated)?)?;
+        // Most strings are the empty name.
+        let length = if self.0.first() == Some(&0) { Some(0) } else { memchr::memchr(0, self.0) };
+        let text = self.bytes(length.ok_or(Malformed::Truncated)?)?;
         self.u8().map(|_| text)
     }
 

@@ -1,7 +1,6 @@
 //! Messages from a client to a server.
 
 use bytes::{BufMut, BytesMut};
-use smallvec::SmallVec;
 
 use super::frame::{Frame, Malformed, Reader, put_message, put_string, put_value};
 
@@ -42,14 +41,19 @@ pub struct Parse<'a> {
     pub types: Vec<u32>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Bind<'a> {
     pub portal: &'a [u8],
     pub statement: &'a [u8],
-    pub formats: SmallVec<[u16; 8]>,
-    pub values: SmallVec<[Option<&'a [u8]>; 8]>,
-    pub result_formats: SmallVec<[u16; 8]>,
+    formats: &'a [Format],
+    /// The values as they were sent, behind their count.
+    values: Reader<'a>,
+    pub result_formats: &'a [Format],
 }
+
+/// A format code, as it is sent.
+pub type Format = [u8; 2];
+pub const TEXT: Format = [0, 0];
 
 impl<'a> Request<'a> {
     pub fn parse(frame: &'a Frame) -> Result<Self, Malformed> {
@@ -74,7 +78,7 @@ impl<'a> Request<'a> {
 
     /// Whether a message may start with this byte. Checking it first refuses garbage before its "length" is awaited.
     pub fn is_tag(tag: u8) -> bool {
-        b"QPBDECFHSdcfX".contains(&tag)
+        matches!(tag, b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'F' | b'H' | b'S' | b'd' | b'c' | b'f' | b'X')
     }
 }
 
@@ -86,7 +90,7 @@ pub struct FunctionCall<'a> {
 
 impl<'a> FunctionCall<'a> {
     fn read(body: &mut Reader<'a>) -> Result<Self, Malformed> {
-        let (function, _formats) = (body.u32()?, body.list::<_, Vec<_>>(Reader::u16)?);
+        let (function, _formats) = (body.u32()?, read_formats(body)?);
         let (arguments, _result_format) = (body.list(Reader::value)?, body.u16()?);
         Ok(Self { function, arguments })
     }
@@ -115,34 +119,55 @@ impl<'a> Object<'a> {
 
 impl<'a> Bind<'a> {
     pub fn read(body: &mut Reader<'a>) -> Result<Self, Malformed> {
-        Ok(Self {
-            portal: body.string()?,
-            statement: body.string()?,
-            formats: body.list(Reader::u16)?,
-            values: body.list(Reader::value)?,
-            result_formats: body.list(Reader::u16)?,
-        })
+        let (portal, statement, formats) = (body.string()?, body.string()?, read_formats(body)?);
+        let start = body.0;
+        (0..body.u16()?).try_for_each(|_| body.value().map(drop))?;
+        let values = Reader(&start[..start.len() - body.0.len()]);
+        Ok(Self { portal, statement, formats, values, result_formats: read_formats(body)? })
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = Option<&'a [u8]>> {
+        let mut values = self.values;
+        (0..values.u16().unwrap_or(0)).map(move |_| values.value().unwrap_or(None))
     }
 
     /// No format code means text, and a single one covers every parameter.
     pub fn is_binary(&self, parameter: usize) -> bool {
-        self.formats.get(if self.formats.len() == 1 { 0 } else { parameter }).is_some_and(|format| *format != 0)
+        self.formats.get(if self.formats.len() == 1 { 0 } else { parameter }).is_some_and(|format| *format != TEXT)
     }
 
-    pub fn put(&self, out: &mut BytesMut) {
+    pub fn put(&self, out: &mut BytesMut, result_formats: &[Format]) {
+        let put_format = |out: &mut BytesMut, format: Format| out.put_slice(&format);
         put_message(out, b'B', |out| {
             put_string(out, self.portal);
             put_string(out, self.statement);
-            put_list(out, &self.formats, BytesMut::put_u16);
-            put_list(out, &self.values, put_value);
-            put_list(out, &self.result_formats, BytesMut::put_u16);
+            put_list(out, self.formats, put_format);
+            out.put_slice(self.values.0);
+            put_list(out, result_formats, put_format);
         });
     }
+}
+
+fn read_formats<'a>(body: &mut Reader<'a>) -> Result<&'a [Format], Malformed> {
+    let count = usize::from(body.u16()?);
+    Ok(body.bytes(2 * count)?.as_chunks().0)
 }
 
 fn put_list<T: Copy>(out: &mut BytesMut, items: &[T], put: impl Fn(&mut BytesMut, T)) {
     out.put_u16(items.len() as u16);
     items.iter().for_each(|item| put(out, *item));
+}
+
+/// A Bind with everything in text.
+pub fn put_bind(out: &mut BytesMut, portal: &[u8], statement: &[u8], values: &[String]) {
+    put_message(out, b'B', |out| {
+        put_string(out, portal);
+        put_string(out, statement);
+        out.put_u16(0);
+        out.put_u16(values.len() as u16);
+        values.iter().for_each(|value| put_value(out, Some(value.as_bytes())));
+        out.put_u16(0);
+    });
 }
 
 pub fn put_query(out: &mut BytesMut, text: &[u8]) {

@@ -7,4 +7,4 @@ pub mod frontend;
 pub mod startup;
 
 pub use error::{Fields, code};
-pub use frame::{Frame, Malformed, Reader};
+pub use frame::{Borrowed, Frame, Malformed, Reader};

@@ -1,7 +1,7 @@
 //! Giving up on a statement.
 
 use super::recipe::{ReadRecipe, Recipe, WriteRecipe};
-use super::{Directives, Effects, Fallback, Plan};
+use super::{Directives, Effects, Fallback, Plan, postgres};
 use crate::catalog::Event;
 use crate::footprint::{Extent, Origin};
 
@@ -45,6 +45,7 @@ impl Doubt {
         let why = place.map_or_else(|| why.clone(), |place| format!("in {place}: {why}"));
         let (writes, changes_schema, changes_session, irreversible) = (true, true, true, true);
         Plan {
+            exports_snapshot: postgres::exports_snapshot(&origin),
             origin,
             effects: Effects {
                 writes,

@@ -80,6 +80,8 @@ pub struct Plan {
     pub returning: Option<Returning>,
     /// Where the analysis gave up, if it did.
     pub fallbacks: Vec<Fallback>,
+    /// Its result may hold the name of a snapshot that it has exported.
+    pub exports_snapshot: bool,
     recipe: Recipe,
 }
 

@@ -233,6 +233,7 @@ impl<'c> Planner<'c> {
         self.recipe.utc &= !self.moves_path;
         let misled = self.moves_path && (!self.visits.is_empty() || self.returning.is_some());
         let Self { effects, returning, fallbacks, recipe, .. } = self;
-        Ok((Plan { origin: origin.clone(), effects, returning, fallbacks, recipe }, misled))
+        let (origin, exports_snapshot) = (origin.clone(), postgres::exports_snapshot(origin));
+        Ok((Plan { origin, effects, returning, fallbacks, exports_snapshot, recipe }, misled))
     }
 }

@@ -27,6 +27,10 @@ pub fn origin(source: &Source) -> Origin {
     Origin::new(&text)
 }
 
+pub fn exports_snapshot(origin: &Origin) -> bool {
+    origin.as_str().to_ascii_lowercase().contains("pg_export_snapshot")
+}
+
 pub fn may_commit(source: &Source) -> bool {
     Lexer::new(source.shape(), source.lexing()).next().is_some_and(|first| first.is("do") || first.is("call"))
 }

@@ -18,7 +18,7 @@ pub use built_ins::{
     draws_new_value, element_type, holds_settings, is_system_column, is_system_name, is_temporary, is_unnest,
     writes_files,
 };
-pub use command::{may_commit, origin, parse_name, parse_stored, rule, script, statement};
+pub use command::{exports_snapshot, may_commit, origin, parse_name, parse_stored, rule, script, statement};
 pub use execute::{arguments, has_plain_arguments};
 pub use plpgsql::procedural;
 pub use returning::{Wanted, returning};

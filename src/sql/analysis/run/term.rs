@@ -43,9 +43,11 @@ pub struct Evaluation<'a> {
 
 /// The parameters that are used in several places, not all of which take them for the same kind of value.
 pub fn displaced_parameters(source: &Source, recipe: &Recipe) -> Vec<bool> {
+    if !source.repeats_parameters && recipe.contested_slots.is_empty() {
+        return Vec::new();
+    }
     let mut uses: Vec<Option<(Option<Comparison>, bool)>> = Vec::new();
-    let may_clash = source.repeats_parameters || !recipe.contested_slots.is_empty();
-    for (index, slot) in source.slots().iter().enumerate().filter(|_| may_clash) {
+    for (index, slot) in source.slots().iter().enumerate() {
         let here = recipe.slot_uses.get(index).copied().flatten().filter(|kind| *kind != Comparison::Opaque);
         for repetition in 0..slot.count {
             if let Literal::Parameter(number) = source.literal(*slot, repetition) {
@@ -116,7 +118,10 @@ impl<'a> Evaluation<'a> {
             Literal::Parameter(number) => self.parameter(number),
             literal => self.literal(literal),
         };
-        repetitions.map(datum).collect()
+        match repetitions.len() {
+            1 => Data::from_buf([datum(repetitions.start)]),
+            _ => repetitions.map(datum).collect(),
+        }
     }
 
     fn parameter(&self, number: usize) -> Datum<'a> {
