@@ -8,6 +8,7 @@ mod daemons;
 mod firebird;
 mod fuzz;
 mod guarantee;
+mod layers;
 mod modes;
 mod operations;
 mod protocol;
