@@ -24,7 +24,7 @@ const SETUP: &str = "
     ALTER TABLE orphan ADD CONSTRAINT unchecked FOREIGN KEY (parent) REFERENCES parent NOT VALID";
 
 /// What the victim reads, what a rival then commits, and what the victim goes on to do.
-const STORIES: [(&str, [&str; 3]); 19] = [
+const STORIES: [(&str, [&str; 3]); 20] = [
     ("a key that a delete freed", ["TABLE parent", "DELETE FROM parent WHERE id = 1", "INSERT INTO parent VALUES (1)"]),
     (
         "a unique value that an update freed",
@@ -72,6 +72,14 @@ const STORIES: [(&str, [&str; 3]); 19] = [
     (
         "a table that dynamic SQL truncated",
         ["TABLE other", "DO $$ BEGIN EXECUTE 'TRUNCATE child'; END $$", "TABLE child"],
+    ),
+    (
+        "a table that dynamic SQL rewrote in a subtransaction",
+        [
+            "TABLE other",
+            "DO $$ BEGIN EXECUTE 'ALTER TABLE child ALTER parent TYPE bigint'; EXCEPTION WHEN others THEN RAISE; END $$",
+            "TABLE child",
+        ],
     ),
     ("a table truncated after other DDL", ["TABLE other", "CREATE TABLE new (); TRUNCATE child", "TABLE child"]),
     (
@@ -157,13 +165,39 @@ async fn a_duplicate_caught_at_a_savepoint_was_read(mode: &str) {
 #[tokio::test]
 async fn a_deferred_check_that_fails_at_a_savepoint_was_read() {
     let setup = "CREATE TABLE t (id int UNIQUE DEFERRABLE INITIALLY DEFERRED, mine bool); CREATE TABLE log (n int)";
-    let steps = queries(&[
-        (0, "BEGIN; TABLE log"),
-        (1, "INSERT INTO t VALUES (1, false); INSERT INTO log VALUES (1)"),
-        (0, "INSERT INTO t VALUES (1, true); SAVEPOINT a; SET CONSTRAINTS ALL IMMEDIATE"),
-        (0, "ROLLBACK TO a; DELETE FROM t WHERE mine; COMMIT"),
-    ]);
-    assert_eq!(duet(&*Database::with(setup).await, ["UTF8"; 2], &steps).await, ["23505"]);
-    let db = Database::with(setup).await;
-    assert_eq!(duet(&*Proxy::start(&db, &["--retries", "0"]).await, ["UTF8"; 2], &steps).await, ["23505", "40001"]);
+    for check in ["SET CONSTRAINTS ALL IMMEDIATE", "DO $$ BEGIN SET CONSTRAINTS ALL IMMEDIATE; END $$"] {
+        let steps = queries(&[
+            (0, "BEGIN; TABLE log"),
+            (1, "INSERT INTO t VALUES (1, false); INSERT INTO log VALUES (1)"),
+            (0, &format!("INSERT INTO t VALUES (1, true); SAVEPOINT a; {check}")),
+            (0, "ROLLBACK TO a; DELETE FROM t WHERE mine; COMMIT"),
+        ]);
+        assert_eq!(duet(&*Database::with(setup).await, ["UTF8"; 2], &steps).await, ["23505"]);
+        let db = Database::with(setup).await;
+        let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+        assert_eq!(duet(&proxy, ["UTF8"; 2], &steps).await, ["23505", "40001"], "{check}");
+    }
+}
+
+#[tokio::test]
+async fn what_only_checks_or_locks_costs_nobody_a_commit() {
+    let db = Database::new().await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    let (bystander, writer, worker) = (proxy.connect().await, proxy.connect().await, proxy.connect().await);
+    for work in [
+        "CREATE TABLE new (n int); CREATE UNIQUE INDEX ON new (n)",
+        "CREATE TABLE p7 PARTITION OF part FOR VALUES IN (7); CREATE TABLE p8 PARTITION OF part FOR VALUES IN (8)",
+        "ALTER DOMAIN amount ADD CHECK (VALUE < 9)",
+        "DO $$ BEGIN SET CONSTRAINTS ALL IMMEDIATE; END $$",
+        "LOCK TABLE part; DO $$ BEGIN EXECUTE 'INSERT INTO part VALUES (9)'; END $$",
+    ] {
+        worker.run(SETUP).await;
+        bystander.run("BEGIN; SELECT 1").await;
+        worker.run("BEGIN; SELECT 1").await;
+        if !work.contains("EXECUTE") {
+            writer.run("UPDATE s.other SET n = n + 1").await;
+        }
+        worker.run(&format!("{work}; COMMIT")).await;
+        bystander.run("TABLE s.part; COMMIT").await;
+    }
 }

@@ -217,3 +217,23 @@ async fn show_reports_serializable() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_function_that_only_planning_runs_cannot_lower_the_default() {
+    let db = Database::with(
+        "CREATE FUNCTION lower_it() RETURNS text IMMUTABLE LANGUAGE plpgsql
+         AS $$ BEGIN RETURN set_config('default_transaction_isolation', 'read committed', false); END $$",
+    )
+    .await;
+    let proxy = Proxy::start(&db, &[]).await;
+    for (target, level) in [(&*db, "read committed"), (&*proxy, "repeatable read")] {
+        for messages in
+            [vec![query("EXPLAIN SELECT lower_it()")], vec![parse("", "SELECT lower_it()"), bind("", "", &[]), sync()]]
+        {
+            let mut wire = Wire::connect(target, &[("options", super::postgres::SNAPSHOT)]).await;
+            wire.exchange(&messages).await;
+            let seen = wire.query("BEGIN; SELECT current_setting('transaction_isolation')").await;
+            assert!(seen.contains(level), "{seen}");
+        }
+    }
+}

@@ -5,7 +5,7 @@ use std::mem::take;
 use std::sync::Arc;
 
 use super::{Budget, Charge};
-use crate::footprint::{Extent, Footprint, Origin, Sight, Write};
+use crate::footprint::{Extent, Footprint, Origin, Read, Sight, Write};
 use crate::sql::control::Name;
 
 #[derive(Debug)]
@@ -114,7 +114,7 @@ impl Ledger {
 
     /// Call if code that was not understood has tried to write. Its constraint checks saw past the snapshot.
     pub fn presume_checks(&mut self) {
-        for read in self.footprint.reads.iter_mut().filter(|read| read.extent == Extent::Everything) {
+        for read in self.footprint.reads.iter_mut().filter(|read| is_guess(read)) {
             read.sight = Sight::Latest;
         }
     }
@@ -148,9 +148,8 @@ impl Ledger {
 
     /// The statement that made the footprint cover every table, if one did.
     pub fn unbounded_by(&self) -> Option<&Origin> {
-        let reads = self.footprint.reads.iter().map(|read| (read.extent, &read.origin));
-        let mut all = reads.chain(self.footprint.writes.iter().map(|write| (write.extent, &write.origin)));
-        all.find(|(extent, _)| *extent == Extent::Everything).map(|(_, origin)| origin)
+        let read = self.footprint.reads.iter().find(|read| is_guess(read)).map(|read| &read.origin);
+        read.or_else(|| Some(&self.writes().iter().find(|write| write.extent == Extent::Everything)?.origin))
     }
 
     /// Whether the footprint had to be widened to fit.
@@ -168,10 +167,15 @@ impl Ledger {
     }
 }
 
+/// Whether a read stands for code that was not understood.
+fn is_guess(read: &Read) -> bool {
+    read.extent == Extent::Everything && read.sight == Sight::Snapshot
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::footprint::{ColumnId, ColumnSet, Read, RowSet, TableId, Value, ValueSet};
+    use crate::footprint::{ColumnId, ColumnSet, RowSet, TableId, Value, ValueSet};
 
     fn row(key: i64) -> RowSet {
         RowSet::with(ColumnId(1), ValueSet::point(Value::Int(key)))

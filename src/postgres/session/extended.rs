@@ -166,6 +166,8 @@ impl Session {
         };
         let commits = planned.as_ref().is_some_and(|planned| planned.plan.effects.commits)
             || matches!(command, Command::Data(Data::Stepwise));
+        // Planning may run a function, whether or not an Execute follows.
+        self.open.changed_session |= planned.as_ref().is_some_and(|planned| planned.plan.effects.changes_session);
         let mut portal =
             Portal { entry, bind: frame.clone(), planned, imaged: false, alone: false, executed: false.into() };
         if commits && self.link.is_autocommit() && self.open.started.is_none() {

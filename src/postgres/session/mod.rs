@@ -22,6 +22,7 @@ mod pump;
 mod replies;
 mod retry;
 mod rewrite;
+mod seized;
 mod simple;
 mod statement;
 mod steering;

@@ -3,8 +3,8 @@
 //! A function can change any setting unseen. So the proxy does not follow SET: it notes that something may have changed,
 //! and asks before the next statement that depends on it.
 
-use std::collections::{BTreeSet, HashMap};
-use std::fmt::Write as _;
+use std::collections::HashMap;
+use std::fmt::Write;
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -14,8 +14,6 @@ use super::own::ATTEMPTS;
 use super::statement::Run;
 use super::transaction::Tracking;
 use super::{Flow, Interrupt, Session};
-use crate::catalog::RelationId;
-use crate::footprint::{Extent, Footprint, Write};
 use crate::postgres::watch::{LOCK_SPACE, MEMBER};
 use crate::postgres::wire::{Fields, Frame, backend, code};
 use crate::sql::analysis::{Environment, Source};
@@ -60,40 +58,7 @@ impl Pin {
     pub const SQL: &str = "/* unskew */ SELECT pg_catalog.txid_current_snapshot()";
 }
 
-/// The relations on which the session holds the lock that TRUNCATE, REFRESH and a rewrite take.
-const SEIZED: &str = "/* unskew */ SELECT pg_catalog.array_to_string(ARRAY(SELECT relation FROM pg_catalog.pg_locks \
-    WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() \
-    AND mode OPERATOR(pg_catalog.=) 'AccessExclusiveLock'), ' ')";
-
 impl Session {
-    /// Records the disruptions that code which we cannot read may have caused. Tables of its own making are not in
-    /// the catalog, and nobody else has used them. Nothing may be pending.
-    pub(super) async fn record_seized_tables(&mut self) -> Flow<Result<(), Fields>> {
-        let unbounded = self.open.transaction.ledger.unbounded_by().filter(|_| self.open.ticket.is_some());
-        let Some(origin) = unbounded.cloned() else { return Ok(Ok(())) };
-        let row = match self.ask(SEIZED, &[]).await? {
-            Ok(row) => row,
-            Err(error) => return Ok(Err(error)),
-        };
-        let cells = row.as_ref().map(backend::cells).transpose()?.unwrap_or_default();
-        let list = String::from_utf8_lossy(cells.first().copied().flatten().unwrap_or_default());
-        if list.is_empty() {
-            return Ok(Ok(()));
-        }
-        let ids = list.split_whitespace().filter_map(|id| id.parse().ok().map(RelationId));
-        let version = self.database.schema.settled().await;
-        let extents: BTreeSet<_> = match version.as_ref().and_then(|version| version.catalog.as_deref()) {
-            Some(catalog) => {
-                let relations = ids.filter_map(|id| catalog.relation_by_id(id));
-                relations.flat_map(|relation| catalog.disrupted_with(relation)).map(Extent::Table).collect()
-            }
-            None => ids.map(|_| Extent::Everything).collect(),
-        };
-        let writes = extents.into_iter().map(|extent| Write::disruption(extent, origin.clone())).collect();
-        self.open.transaction.ledger.record(Footprint { reads: Vec::new(), writes });
-        Ok(Ok(()))
-    }
-
     /// Whether [`Pin::SQL`] has to go just before this run. It travels with it, and costs no round trip.
     pub(super) fn wants_pin(&mut self, run: &Run) -> bool {
         let open = &mut self.open;

@@ -14,6 +14,7 @@ use crate::sql::analysis::Ending;
 use crate::sql::control::{Command, Level};
 use crate::telemetry::AbortReason;
 
+const INTEGRITY_VIOLATION_CLASS: &str = "23";
 const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
 
@@ -255,8 +256,9 @@ impl Session {
                     error =
                         Fields::unsupported("a routine that commits must be the first statement of its transaction");
                 }
-                // SET CONSTRAINTS is the one such command that can break a constraint.
-                if matches!(run.command, Command::Inert { .. }) {
+                // SET CONSTRAINTS, by itself or in a routine, runs the checks of earlier statements.
+                let indirect = matches!(run.command, Command::Inert { .. }) || error.get(Fields::CONTEXT).is_some();
+                if indirect && error.code().starts_with(INTEGRITY_VIOLATION_CLASS) {
                     self.open.transaction.ledger.unsettle_checks();
                 }
                 statement = run.finish(Ending::Failed);

@@ -69,6 +69,10 @@ impl<'c> Planner<'c> {
             Command::Define(definition) => self.define(definition)?,
             Command::Publish => self.effects.writes = true,
             Command::Set => (self.effects.changes_session, self.moves_path) = (true, true),
+            Command::CheckDeferred if self.frame.catches => {
+                return Err(Doubt::new("it may catch the failure of an earlier statement's deferred check"));
+            }
+            Command::CheckDeferred => {}
             Command::EndTransaction => (self.effects.commits, self.effects.irreversible) = (true, true),
         }
         Ok(())
@@ -176,14 +180,14 @@ impl<'c> Planner<'c> {
         for relation in checked {
             self.read(relation, |read| ReadRecipe { sight: Sight::Latest, ..read });
         }
-        for name in &definition.cleared {
+        let absence = |read| ReadRecipe { sight: Sight::Absence, ..read };
+        if definition.clears_any || !definition.cleared.is_empty() && self.context.catalog.is_none() {
+            self.read_extent(Extent::Everything, absence);
+        }
+        for name in definition.cleared.iter().filter(|_| self.context.catalog.is_some()).collect::<Vec<_>>() {
             let found = self.relations(name);
-            self.effects.unknown_name |= found.is_empty() && self.context.catalog.is_some();
-            let absence = |read| ReadRecipe { sight: Sight::Absence, ..read };
-            match self.context.catalog {
-                Some(_) => found.into_iter().for_each(|relation| self.read(relation, absence)),
-                None => self.read_extent(Extent::Everything, absence),
-            }
+            self.effects.unknown_name |= found.is_empty();
+            found.into_iter().for_each(|relation| self.read(relation, absence));
         }
         for name in &definition.mentioned {
             self.make_value_of(name);

@@ -108,9 +108,7 @@ pub fn command(mut cursor: Cursor, depth: usize) -> Result<Command, Doubt> {
     Ok(match &word.text.to_ascii_lowercase()[..] {
         b"" | b"lock" | b"show" | b"checkpoint" => Command::Nothing,
         b"notify" | b"listen" | b"unlisten" | b"analyze" | b"analyse" | b"reindex" | b"cluster" => Command::Publish,
-        b"set" if cursor.sees("constraints") && cursor.contains("immediate") => {
-            return Err(Doubt::new("it runs the deferred checks of earlier statements"));
-        }
+        b"set" if cursor.sees("constraints") && cursor.contains("immediate") => Command::CheckDeferred,
         b"set" if cursor.sees("constraints") => Command::Nothing,
         b"set" | b"reset" => Command::Set,
         b"commit" | b"rollback" if depth > 0 => Command::EndTransaction,
@@ -141,9 +139,10 @@ fn explain(mut cursor: Cursor) -> Result<Command, Doubt> {
         cursor.until("for");
         cursor.advance();
     }
-    // The arguments of EXECUTE are evaluated even if the statement is not run.
+    // The arguments of EXECUTE are evaluated even if the statement is not run. Planning may run functions too, which
+    // can change settings but not write.
     if !runs && !cursor.contains("execute") {
-        return Ok(Command::Nothing);
+        return Ok(Command::Set);
     }
     Ok(Command::Unreported(Box::new(ddl::definition(cursor).unwrap_or_else(|| query(cursor))?)))
 }

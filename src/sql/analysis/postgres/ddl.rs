@@ -114,9 +114,9 @@ fn alter(mut cursor: Cursor) -> Result<Definition, Doubt> {
     } else if cursor.sees("extension") && cursor.contains("update") {
         return Err(Doubt::new("it runs an extension's script"));
     } else if cursor.eat("domain") {
-        // These are tried on every column of the domain.
-        let validates = ["add", "validate"].iter().any(|word| cursor.contains(word)) && !cursor.contains("valid");
-        definition.anything = validates || cursor.contains("set") && cursor.contains("not");
+        // A new constraint is tried on every column of the domain.
+        definition.clears_any = true;
+        note_names(cursor, &mut definition)?;
     } else if cursor.eat("type") {
         cursor.name()?;
         // Enums are compared by their labels, and attributes are parts of stored values.
@@ -125,12 +125,18 @@ fn alter(mut cursor: Cursor) -> Result<Definition, Doubt> {
     Ok(definition)
 }
 
-/// The other tables that an ALTER TABLE names, and what its expressions may run.
-fn alter_table(mut cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> {
+/// What the expressions of a statement may run.
+fn note_names(cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> {
     for (name, called) in cursor.names()? {
         definition.called.extend(called.then(|| name.clone()));
         definition.mentioned.push(name);
     }
+    Ok(())
+}
+
+/// The other tables that an ALTER TABLE names.
+fn alter_table(mut cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> {
+    note_names(cursor, definition)?;
     definition.validates = cursor.contains("validate");
     while !cursor.is_done() {
         if cursor.eat("references") {

@@ -34,6 +34,8 @@ pub enum Command {
     /// It touches no row, but a commit publishes it, as it does NOTIFY and ANALYZE.
     Publish,
     Set,
+    /// SET CONSTRAINTS … IMMEDIATE.
+    CheckDeferred,
     EndTransaction,
 }
 
@@ -55,6 +57,8 @@ pub struct Definition {
     pub validates: bool,
     /// Tables in which it finds no row that stands in its way, as a duplicate would.
     pub cleared: Vec<Name>,
+    /// The same, for any table.
+    pub clears_any: bool,
     /// Names that may be of types, and of routines, in expressions that it evaluates.
     pub mentioned: Vec<Name>,
     pub called: Vec<Name>,
