@@ -47,13 +47,14 @@ pub async fn run(server: &Postgres, contenders: &[Contender], stream_mib: u32) -
     Ok(table)
 }
 
-/// Each connection has run a transaction. The first few are left out, since they also fill caches that all share.
+/// Each connection has run a write and a query that outgrew its buffers. The first few are left out, since they also fill caches that all share.
 async fn idle_kib(url: &str, process: &Process) -> anyhow::Result<Option<f64>> {
     let mut clients = Vec::new();
     let mut open = async |count| {
         for id in (1..).take(count) {
             let client = connect(url).await?;
             client.execute("UPDATE checking SET balance = balance WHERE client = $1", &[&id]).await?;
+            client.query("SELECT repeat('x', 1000) FROM generate_series(1, 200)", &[]).await?;
             clients.push(client);
         }
         anyhow::Ok(heap_kib(process))
