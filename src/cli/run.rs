@@ -6,15 +6,12 @@ use std::process::ExitCode;
 use anyhow::{Context, anyhow};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::{BackendKind, Config, Flags};
-use crate::coordinator::Services;
+use crate::coordinator::{STACK_BYTES, Services};
 use crate::{firebird, postgres, telemetry};
-
-/// The SQL parser recurses, within limits that assume this much stack.
-const STACK_BYTES: usize = 8 << 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -27,29 +24,12 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     telemetry::init_logging(config.log_format, &config.log_level)?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     allow_sockets(config.max_connections);
-    let runtime = runtime(&config)?;
-    // A process with one thread spares the allocator and the kernel some locking, if the main stack is large enough.
-    if getrlimit(Resource::RLIMIT_STACK).is_ok_and(|(soft, _)| soft >= STACK_BYTES as u64) {
-        return runtime.block_on(serve(config)).map(|()| ExitCode::SUCCESS);
-    }
+    // It accepts connections, serves the metrics and keeps the fence. Sessions have threads of their own.
+    let runtime = Builder::new_current_thread().thread_stack_size(STACK_BYTES).enable_all().build()?;
+    // The main thread's stack is whatever the system gave it.
     let serving = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || runtime.block_on(serve(config)))?;
     serving.join().map_err(|_| anyhow!("the proxy stopped on an internal error"))??;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Half the cores by default: the relay's work is mostly the kernel's, and it tends to share a machine with its clients.
-fn runtime(config: &Config) -> std::io::Result<Runtime> {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let mut builder = match config.threads.map_or(cores / 2, usize::from) {
-        // A lone thread needs no work stealing, and saves its wake-ups.
-        0 | 1 => Builder::new_current_thread(),
-        threads => {
-            let mut builder = Builder::new_multi_thread();
-            builder.worker_threads(threads);
-            builder
-        }
-    };
-    builder.thread_stack_size(STACK_BYTES).enable_all().build()
 }
 
 /// Each client takes two file descriptors, and the usual soft limit is 1,024.

@@ -95,7 +95,7 @@ const SECTIONS: &[(&str, &[Setting])] = &[
         "Limits",
         &[
             preset("memory-budget", "SIZE", "256MiB", "Memory for footprints, beyond which they widen"),
-            unset("threads", "N", "Threads that serve clients [default: half the cores]"),
+            unset("threads", "N", "Threads that serve clients [default: one for each core, up to 16]"),
             preset("max-connections", "N", "2000", "Clients served at once"),
             preset("login-timeout", "TIME", "30s", "How long a client may take to log in"),
             preset("max-message-size", "SIZE", "1GiB", "The largest message that a client may send"),

@@ -4,8 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use tokio::sync::Semaphore;
 
+use super::workers::Workers;
 use super::{Backend, Registry, Services};
 use crate::telemetry::ConnectionRefusal;
 
@@ -13,24 +15,34 @@ pub struct Connections {
     services: Arc<Services>,
     sockets: Arc<Semaphore>,
     capacity: usize,
+    workers: Workers,
 }
 
 impl Connections {
     /// Sockets allowed beyond `max-connections`, for cancel requests and for telling a client that the proxy is full.
     const SPARE: usize = 256;
 
-    pub fn new(services: &Arc<Services>) -> Self {
+    /// Unless `threads` is set. Each one more adds to the wait for the certifier's lock.
+    const MAX_THREADS: usize = 16;
+
+    pub fn new(services: &Arc<Services>) -> anyhow::Result<Self> {
         let capacity = services.config.max_connections + Self::SPARE;
-        Self { services: services.clone(), sockets: Arc::new(Semaphore::new(capacity)), capacity }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = services.config.threads.map_or(cores.min(Self::MAX_THREADS), usize::from);
+        let workers =
+            Workers::start(threads).with_context(|| format!("cannot start {threads} threads; lower --threads"))?;
+        Ok(Self { services: services.clone(), sockets: Arc::new(Semaphore::new(capacity)), capacity, workers })
     }
 
     /// Takes the result of one `accept`. Past the limit, the connection is closed without a word.
+    ///
+    /// It runs on another thread, so it should first [`adopt`](super::adopt) its socket.
     pub async fn spawn(&self, accepted: io::Result<impl Future<Output = ()> + Send + 'static>) {
         match (accepted, self.sockets.clone().try_acquire_owned()) {
-            (Ok(connection), Ok(permit)) => drop(tokio::spawn(async move {
+            (Ok(connection), Ok(permit)) => self.workers.spawn(async move {
                 connection.await;
                 drop(permit);
-            })),
+            }),
             (Ok(_), Err(_)) => self.services.telemetry.refused_connection(ConnectionRefusal::TooMany),
             (Err(error), _) => {
                 // Most likely the process is out of file descriptors, which trying again at once would not mend.

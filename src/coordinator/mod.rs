@@ -19,6 +19,7 @@ mod services;
 mod signals;
 mod slow_plans;
 mod turns;
+mod workers;
 
 pub use arbiter::Ticket;
 pub use connections::Connections;
@@ -34,3 +35,4 @@ pub use services::Services;
 pub use signals::{Signal, Signals};
 pub use slow_plans::PlanKey;
 pub use turns::{Contention, Turn};
+pub use workers::{STACK_BYTES, adopt};

@@ -12,13 +12,14 @@ use super::login::{self, Admission, Purpose, Rejection};
 use super::proxy::Proxy;
 use super::session::{self, Session};
 use super::wire::reply::Response;
-use crate::coordinator::{Connections, Services};
+use crate::coordinator::{Connections, Services, adopt};
 use crate::telemetry::ConnectionRefusal;
 
 /// A proxy in front of Firebird, connected to its backend and ready to accept.
 pub struct Server {
     proxy: Arc<Proxy>,
     listener: TcpListener,
+    connections: Connections,
 }
 
 impl Server {
@@ -26,12 +27,12 @@ impl Server {
         let config = &services.config;
         ensure!(config.tls.is_none(), "Firebird encrypts its own wire; leave out tls-cert and tls-key");
         ensure!(config.socket_dir.is_none(), "Firebird's clients connect by TCP only; leave out socket-dir");
-        Ok(Self { proxy: Proxy::start(services).await?, listener })
+        Ok(Self { connections: Connections::new(&services)?, proxy: Proxy::start(services).await?, listener })
     }
 
     /// Serves until `stop`, and then until open transactions have ended or the drain timeout has passed.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
-        let connections = Connections::new(&self.proxy.services);
+        let connections = &self.connections;
         let accepting = async {
             loop {
                 let accepted = self.listener.accept().await;
@@ -47,7 +48,7 @@ impl Server {
 
 async fn connection(proxy: Arc<Proxy>, stream: TcpStream) {
     let (telemetry, patience) = (&proxy.services.telemetry, proxy.services.config.login_timeout);
-    let Ok(mut client) = Link::new(stream) else { return };
+    let Ok(mut client) = adopt(stream).and_then(Link::new) else { return };
     // The login needs far more memory than the session, so it is boxed and freed.
     match timeout(patience, Box::pin(login::admit(&proxy, &mut client))).await {
         Ok(Ok(Admission { backend, purpose, _seat })) => {

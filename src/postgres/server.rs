@@ -21,6 +21,7 @@ pub struct Server {
     proxy: Arc<Proxy>,
     tcp: TcpListener,
     unix: Option<SocketFile>,
+    connections: Connections,
 }
 
 impl Server {
@@ -29,12 +30,12 @@ impl Server {
             Some(directory) => Some(SocketFile::bind(directory, tcp.local_addr()?.port()).await?),
             None => None,
         };
-        Ok(Self { proxy: Proxy::start(services).await?, tcp, unix })
+        Ok(Self { connections: Connections::new(&services)?, proxy: Proxy::start(services).await?, tcp, unix })
     }
 
     /// Serves until `stop`, and then until open transactions have ended or the drain timeout has passed.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
-        let connections = Connections::new(&self.proxy.services);
+        let connections = &self.connections;
         let accepting = async {
             loop {
                 let socket = tokio::select! {
@@ -53,6 +54,7 @@ impl Server {
 }
 
 async fn connection(proxy: Arc<Proxy>, socket: Socket) {
+    let Ok(socket) = socket.adopt() else { return };
     // The login needs far more memory than the session, so it is boxed and freed.
     if let Some(session) = Box::pin(log_in(&proxy, socket)).await {
         let _open = proxy.services.telemetry.connection();

@@ -9,6 +9,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
+use crate::coordinator;
+
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
@@ -22,6 +24,15 @@ impl Socket {
         let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10));
         SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
         Ok(Self::Tcp(stream))
+    }
+
+    /// Has the calling task's thread watch a socket that another thread accepted.
+    pub fn adopt(self) -> io::Result<Self> {
+        match self {
+            Self::Tcp(stream) => coordinator::adopt(stream).map(Self::Tcp),
+            Self::Unix(stream) => UnixStream::from_std(stream.into_std()?).map(Self::Unix),
+            Self::Tls(_) => Ok(self),
+        }
     }
 
     pub fn is_tls(&self) -> bool {

@@ -65,6 +65,10 @@ impl Session {
 
     /// Waits until the backend has answered everything sent so far.
     pub(super) async fn drain(&mut self) -> Flow {
+        // What has come unasked, such as a FATAL error, must wait until the batch before it has been concluded.
+        if self.link.expected.is_empty() {
+            return self.release_if_asked();
+        }
         loop {
             self.absorb()?;
             if self.link.expected.is_empty() {
