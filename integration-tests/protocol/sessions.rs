@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
+
 use crate::support::wire::*;
 use crate::support::*;
 
@@ -113,9 +115,16 @@ async fn the_last_words_of_the_server_reach_the_client() {
     db.connect().await.run(&format!("SELECT pg_terminate_backend({})", wire.pid())).await;
     assert_eq!(transcript(&wire.until_closed().await), "E 57P01");
 
-    let mut wire = proxy.wire().await;
-    wire.query("BEGIN; UPDATE t SET n = 1; SET idle_in_transaction_session_timeout = 1").await;
-    assert_eq!(transcript(&wire.until_closed().await), "E 25P03");
+    // The proxy is stopped until the end of the batch and the error after it can be read together.
+    let (mut wire, gate, direct) = (proxy.wire().await, Gate::close(&db, "LOCK t").await, db.connect().await);
+    wire.send(&[query("BEGIN; UPDATE t SET n = 1; SET idle_in_transaction_session_timeout = 1")]).await;
+    gate.wait_for_arrival().await;
+    proxy.signal(Signal::SIGSTOP);
+    gate.open().await;
+    let session = format!("SELECT FROM pg_stat_activity WHERE pid = {}", wire.pid());
+    eventually("the session to end", async || direct.rows(&session).await.is_empty()).await;
+    proxy.signal(Signal::SIGCONT);
+    assert_eq!(transcript(&wire.until_closed().await), "C BEGIN, C UPDATE 2, C SET, Z T, E 25P03");
 }
 
 #[tokio::test]
