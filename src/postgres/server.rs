@@ -1,5 +1,6 @@
 //! Accepts connections, and takes each through login to its session.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::net::TcpListener;
@@ -65,7 +66,9 @@ async fn connection(proxy: Arc<Proxy>, socket: Socket) {
 async fn log_in(proxy: &Arc<Proxy>, socket: Socket) -> Option<Box<Session>> {
     let (telemetry, patience) = (&proxy.services.telemetry, proxy.services.config.login_timeout);
     let deadline = Instant::now() + patience;
-    let Caller { mut peer, opening, identity } = match timeout_at(deadline, login::greet(proxy, socket)).await {
+    // It outlives the timeout, so that the refusal is counted before the client sees the socket close.
+    let greeting = pin!(login::greet(proxy, socket));
+    let Caller { mut peer, opening, identity } = match timeout_at(deadline, greeting).await {
         Ok(Ok(caller)) => caller,
         Ok(Err(error)) => {
             tracing::debug!(%error, "a connection ended before its startup packet");
