@@ -85,7 +85,7 @@ impl RowSet {
 
     /// The rows in which one column falls in a set.
     pub fn with(column: ColumnId, values: ValueSet) -> Self {
-        if values.is_empty() { Self::none() } else { Self::of(RowPattern(vec![(column, values)])) }
+        RowPattern(vec![(column, values)]).into()
     }
 
     fn of(pattern: RowPattern) -> Self {

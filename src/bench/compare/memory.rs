@@ -47,7 +47,8 @@ pub async fn run(server: &Postgres, contenders: &[Contender], stream_mib: u32) -
     Ok(table)
 }
 
-/// Each connection has run a write and a query that outgrew its buffers. The first few are left out, since they also fill caches that all share.
+/// Each connection has run a write and a query that outgrew its buffers. The first few are left out, since they
+/// also fill caches that all share.
 async fn idle_kib(url: &str, process: &Process) -> anyhow::Result<Option<f64>> {
     let mut clients = Vec::new();
     let mut open = async |count| {

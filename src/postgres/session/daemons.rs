@@ -17,7 +17,7 @@ impl From<Refusal> for Veto {
     }
 }
 
-fn cells(row: Option<&Frame>) -> Flow<Cells<'_>> {
+pub(super) fn cells(row: Option<&Frame>) -> Flow<Cells<'_>> {
     Ok(row.map(backend::cells).transpose()?.unwrap_or_default())
 }
 

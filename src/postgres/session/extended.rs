@@ -211,12 +211,7 @@ impl Session {
 
     /// The hidden columns of a statement's result, which for an EXECUTE are those of what it runs.
     fn hidden_of(&self, entry: &Entry) -> Hidden {
-        match &entry.prepared.statement.command {
-            command @ (Command::Execute(_) | Command::Fetch(_)) => {
-                self.resolve(command).entry().unwrap_or(entry).hidden
-            }
-            _ => entry.hidden,
-        }
+        self.resolve(&entry.prepared.statement.command).entry().unwrap_or(entry).hidden
     }
 
     pub(super) fn on_describe(&mut self, frame: &Frame, object: Object) {
@@ -328,13 +323,13 @@ impl Session {
             return Ok(Some(self.portal_run(portal)));
         }
         let prepared = &portal.entry.prepared;
-        if let command @ (Command::Begin(_) | Command::Commit { .. }) = &prepared.statement.command {
-            let cleared = !command.commits() || self.clear_explicit_commit().await?;
-            return Ok(cleared.then(|| Run::new(command.clone())));
-        }
         let target = self.resolve(&prepared.statement.command);
         if target.command(&prepared.statement.command).commits() && !self.clear_explicit_commit().await? {
             return Ok(None);
+        }
+        // The commonest of these need none of what the boxed call does.
+        if let command @ (Command::Begin(_) | Command::Commit { .. }) = &prepared.statement.command {
+            return Ok(Some(Run::new(command.clone())));
         }
         let masked = self.context.encoding.masked(&prepared.text);
         Ok(Some(Box::pin(self.indirect_run(&prepared.statement, prepared.source.as_deref(), &masked)).await))

@@ -22,7 +22,6 @@ impl Inbox {
     pub fn take(&mut self, input: &mut BytesMut) -> Result<Option<Frame>, Malformed> {
         match (self.replay.pop_front(), input.first()) {
             (Some(frame), _) => Ok(Some(frame)),
-            (None, None) => Ok(None),
             (None, Some(tag)) if !Request::is_tag(*tag) => Err(Malformed::Unexpected(*tag)),
             (None, _) => Frame::take(input, self.max_message_bytes),
         }

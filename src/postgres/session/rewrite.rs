@@ -27,15 +27,14 @@ impl Edit {
         // Like an autocommit statement, a bare BEGIN can rest on the session's default. Naming the level would cost the
         // server a pass over all its settings at each commit.
         let rests = matches!(statement.command, Command::Begin(_)) && default == Level::RepeatableRead;
-        statement.level_clauses.iter().filter(move |clause| !rests || clause.asked.is_some()).filter_map(
-            move |clause| {
-                let level = match clause.for_session {
-                    true => policy.default_level(clause.asked),
-                    false => policy.transaction_level(clause.asked.unwrap_or(default)),
-                };
-                Some(Self { span: clause.span.clone(), text: clause.spell(level?) })
-            },
-        )
+        statement.level_clauses.iter().filter_map(move |clause| {
+            let level = match clause.for_session {
+                _ if rests && clause.asked.is_none() => None,
+                true => policy.default_level(clause.asked),
+                false => policy.transaction_level(clause.asked.unwrap_or(default)),
+            };
+            Some(Self { span: clause.span.clone(), text: clause.spell(level?) })
+        })
     }
 }
 

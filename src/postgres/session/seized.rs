@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use super::daemons::cells;
 use super::{Flow, Session};
 use crate::catalog::RelationId;
 use crate::footprint::{Extent, Footprint, Write};
-use crate::postgres::wire::{Fields, backend};
+use crate::postgres::wire::Fields;
 
 /// The relations on which the session holds the lock that all of those take, if they are gone or their definition has
 /// a version no older than the transaction. A mere LOCK TABLE leaves neither sign.
@@ -27,7 +28,7 @@ impl Session {
             Ok(row) => row,
             Err(error) => return Ok(Err(error)),
         };
-        let cells = row.as_ref().map(backend::cells).transpose()?.unwrap_or_default();
+        let cells = cells(row.as_ref())?;
         let list = String::from_utf8_lossy(cells.first().copied().flatten().unwrap_or_default());
         if list.is_empty() {
             return Ok(Ok(()));

@@ -58,10 +58,7 @@ pub fn command_complete(command: &str) -> Frame {
 
 /// The number that ends a command tag such as `INSERT 0 3`.
 pub fn row_count(command_tag: &[u8]) -> Option<u64> {
-    let digits = command_tag.rsplit(|byte| *byte == b' ').next().filter(|digits| !digits.is_empty())?;
-    digits
-        .iter()
-        .try_fold(0u64, |count, digit| count.checked_mul(10)?.checked_add(char::from(*digit).to_digit(10)?.into()))
+    str::from_utf8(command_tag.rsplit(|byte| *byte == b' ').next()?).ok()?.parse().ok()
 }
 
 pub fn cells(row: &Frame<impl AsRef<[u8]>>) -> Result<Cells<'_>, Malformed> {

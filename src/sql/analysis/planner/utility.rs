@@ -139,16 +139,13 @@ impl<'c> Planner<'c> {
     /// Reads and writes a whole table, in a way that snapshots do not hide.
     fn disrupt(&mut self, relation: &Relation, event: Event) {
         self.effects.writes = true;
-        let tables = self.catalog.disrupted_with(relation);
+        let mut tables = self.catalog.disrupted_with(relation);
         if !tables.is_empty() {
             self.read(relation, |read| read);
         }
         // TRUNCATE takes no relation out of its family.
-        for table in tables
-            .into_iter()
-            .filter(|table| self.effects.changes_schema || *table == relation.table)
-            .collect::<Vec<_>>()
-        {
+        tables.retain(|table| self.effects.changes_schema || *table == relation.table);
+        for table in tables {
             self.write_whole(Extent::Table(table), event, true);
         }
     }
@@ -180,11 +177,12 @@ impl<'c> Planner<'c> {
         for relation in checked {
             self.read(relation, |read| ReadRecipe { sight: Sight::Latest, ..read });
         }
+        let has_catalog = self.context.catalog.is_some();
         let absence = |read| ReadRecipe { sight: Sight::Absence, ..read };
-        if definition.clears_any || !definition.cleared.is_empty() && self.context.catalog.is_none() {
+        if definition.clears_any || !definition.cleared.is_empty() && !has_catalog {
             self.read_extent(Extent::Everything, absence);
         }
-        for name in definition.cleared.iter().filter(|_| self.context.catalog.is_some()).collect::<Vec<_>>() {
+        for name in definition.cleared.iter().filter(|_| has_catalog) {
             let found = self.relations(name);
             self.effects.unknown_name |= found.is_empty();
             found.into_iter().for_each(|relation| self.read(relation, absence));

@@ -27,11 +27,6 @@ pub fn decode(comparison: Comparison, raw: &Raw, utc: bool) -> Option<Span> {
     if !spelt {
         return binary(comparison, bytes).map(Span::point);
     }
-    if matches!(comparison, Comparison::Integer | Comparison::Decimal)
-        && let Some(number) = short_whole_number(bytes)
-    {
-        return Some(Span::point(Value::Int(number)));
-    }
     let whole = str::from_utf8(bytes).ok()?;
     let text = whole.trim_ascii();
     Some(Span::point(match comparison {
@@ -59,12 +54,6 @@ pub fn decode(comparison: Comparison, raw: &Raw, utc: bool) -> Option<Span> {
         Comparison::Date | Comparison::Timestamp | Comparison::Instant => return moment(comparison, text, utc),
         Comparison::Opaque => return None,
     }))
-}
-
-/// The form that most keys have: too few digits to overflow, and nothing else.
-fn short_whole_number(bytes: &[u8]) -> Option<i64> {
-    let plain = (1..=18).contains(&bytes.len()) && bytes.iter().all(u8::is_ascii_digit);
-    plain.then(|| bytes.iter().fold(0, |number, digit| number * 10 + i64::from(digit - b'0')))
 }
 
 /// A decimal number of moderate size.
