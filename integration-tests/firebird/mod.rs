@@ -7,6 +7,8 @@ mod dialect;
 mod fence;
 mod guarantee;
 mod login;
+mod newer;
 mod routes;
+mod stored;
 mod support;
 mod transactions;

@@ -10,9 +10,13 @@ use unskew::firebird::{Client, Error};
 use unskew::sandbox::firebird::{PASSWORD, SUPERUSER, Server};
 
 use crate::guarantee::session::{Answer, Failure, Session, Statement};
-use crate::support::{Endpoint, blocking, patiently};
+use crate::support::tools::tool;
+use crate::support::{Endpoint, Proxy, blocking, patiently};
 
 pub static SERVER: LazyLock<Server> = LazyLock::new(|| Server::start("").unwrap());
+
+pub static FIREBIRD_4: LazyLock<Server> = LazyLock::new(|| Server::start_from(&tool("firebird-4"), "").unwrap());
+pub static FIREBIRD_5: LazyLock<Server> = LazyLock::new(|| Server::start_from(&tool("firebird-5"), "").unwrap());
 
 pub const DOCTORS: &str = "CREATE TABLE doctor (name varchar(10) NOT NULL PRIMARY KEY, on_call integer NOT NULL);
     INSERT INTO doctor VALUES ('Alice', 1); INSERT INTO doctor VALUES ('Bob', 1)";
@@ -99,6 +103,29 @@ impl Transaction {
 
     pub async fn commit(&mut self) -> Result<(), Error> {
         self.send(op::COMMIT).await
+    }
+}
+
+/// One transaction runs `read` and raises a flag. Another sees the flag down, and commits `write`, which changes what
+/// the first has read. Asserts that both commit on the server itself, and that the proxy refuses the first.
+pub async fn assert_read_covers(server: &'static LazyLock<Server>, schema: &str, read: &str, write: &str) {
+    for proxied in [false, true] {
+        let db = database_on(blocking(|| &**server).await, &format!("{schema}^ CREATE TABLE flag (up integer)")).await;
+        let proxy = if proxied { Some(Proxy::start(&db, &["--retries", "0"]).await) } else { None };
+        let target = proxy.as_deref().unwrap_or(&db);
+        let (mut reader, mut writer) = (Transaction::begin(target, "").await, Transaction::begin(target, "").await);
+        let seen = reader.run(read).await;
+        reader.run("INSERT INTO flag VALUES (1)").await;
+        writer.run("SELECT * FROM flag").await;
+        writer.run(write).await;
+        writer.commit().await.unwrap();
+        match proxied {
+            true => drop(assert_refused(reader.commit().await, code::UPDATE_CONFLICT)),
+            false => {
+                reader.commit().await.unwrap();
+                assert_ne!(run(&db, &format!("{read}^")).await, seen, "the write changes nothing");
+            }
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! The schema of one database, as plain data.
 
+mod dependencies;
 mod describe;
 mod relation;
 mod routine;
@@ -8,6 +9,7 @@ mod types;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+pub(crate) use dependencies::{Dependencies, Dependent};
 use foldhash::HashMap;
 pub use relation::{
     Action, Column, Event, Expression, Fill, ForeignKey, Index, Readers, Relation, RelationId, RelationKind, Rule,
@@ -35,6 +37,7 @@ pub struct Catalog {
     referrers: HashMap<TableId, Vec<RelationId>>,
     routines: HashMap<RoutineId, Routine>,
     routines_by_name: HashMap<String, Vec<RoutineId>>,
+    dependencies: HashMap<Dependent, Arc<Dependencies>>,
     /// Every type that a cast can name, by its name.
     pub types: HashMap<String, Vec<(String, Arc<Type>)>>,
     /// The operators that are not built in, by their symbol.
@@ -80,6 +83,15 @@ impl Catalog {
     pub fn add_routine(&mut self, routine: Routine) {
         self.routines_by_name.entry(routine.name.clone()).or_default().push(routine.id);
         self.routines.insert(routine.id, routine);
+    }
+
+    pub(crate) fn set_dependencies(&mut self, dependent: Dependent, dependencies: Arc<Dependencies>) {
+        self.dependencies.insert(dependent, dependencies);
+    }
+
+    /// `None` if the text's names mean what they would mean today.
+    pub(crate) fn dependencies(&self, dependent: Dependent) -> Option<Arc<Dependencies>> {
+        self.dependencies.get(&dependent).cloned()
     }
 
     /// Every relation, the system's own included.

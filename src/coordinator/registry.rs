@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::keeper::Keeper;
-use super::{Backend, Database, Member, Services, Signal, Signals};
+use super::{Backend, Database, Member, Services, Signal, Signals, Version};
 use crate::certify::{Load, Workload};
 use crate::telemetry::{Readiness, Vitals};
 
@@ -101,6 +101,11 @@ impl<B: Backend> Registry<B> {
             }
             self.open(name).await?;
         }
+    }
+
+    /// The newest catalog of each open database.
+    pub(crate) fn versions(&self) -> HashMap<String, Arc<Version>> {
+        self.open.lock().iter().map(|(name, database)| (name.clone(), database.schema.latest())).collect()
     }
 
     async fn open(self: &Arc<Self>, name: &str) -> Result<(), JoinError> {

@@ -3,6 +3,7 @@
 //! The wire is encrypted with a key that the login yields, so to read it we must be one end of that login. That takes
 //! the passwords.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
@@ -19,7 +20,7 @@ use super::wire::reply::Response;
 use super::wire::request::{self, Body, Request};
 use super::wire::status::{Status, code};
 use crate::config::Secret;
-use crate::coordinator::{JoinError, Member, Seat, Signals};
+use crate::coordinator::{JoinError, Member, Seat, Signals, Version};
 use crate::telemetry::ConnectionRefusal;
 
 pub enum Rejection {
@@ -79,6 +80,8 @@ pub struct Attachment {
     pub id: i64,
     pub utf8: bool,
     pub application: Arc<str>,
+    /// The catalog from just before it attached, if the database was open then.
+    pub catalog_before: Option<Arc<Version>>,
 }
 
 pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Rejection> {
@@ -112,6 +115,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     };
     let packet = connection.attachment(request.op, name, parameters);
     let (fence, mut backend) = (&proxy.registry.backend, connection.link);
+    let catalogs = proxy.registry.versions();
     let attached = match request.op {
         // It may replace a database that we are attached to.
         op::CREATE => {
@@ -121,7 +125,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     }?;
     let purpose = match request.op {
         op::SERVICE_ATTACH => Purpose::Services,
-        _ => join(proxy, &mut backend, parameters).await?,
+        _ => join(proxy, &mut backend, parameters, catalogs).await?,
     };
     client.write(&attached.encode());
     Ok(Admission { backend, purpose, _seat })
@@ -169,7 +173,12 @@ async fn authenticate(
 }
 
 /// The server tells which file the client's alias or path has led to, so that all names of it share one certifier.
-async fn join(proxy: &Proxy, backend: &mut Link, parameters: &[u8]) -> Result<Purpose, Rejection> {
+async fn join(
+    proxy: &Proxy,
+    backend: &mut Link,
+    parameters: &[u8],
+    mut catalogs: HashMap<String, Arc<Version>>,
+) -> Result<Purpose, Rejection> {
     let items = [database::ID, database::ATTACHMENT, database::CHARSET];
     let facts = ask(backend, &request::info(op::INFO_DATABASE, 0, &items)).await?.data;
     let file =
@@ -196,6 +205,7 @@ async fn join(proxy: &Proxy, backend: &mut Link, parameters: &[u8]) -> Result<Pu
     }
     let program = String::from_utf8_lossy(info::parameter(parameters, dpb::PROCESS).unwrap_or_default());
     Ok(Purpose::Database(Attachment {
+        catalog_before: catalogs.remove(&database.name),
         database,
         signals,
         id: number(database::ATTACHMENT) as i64,

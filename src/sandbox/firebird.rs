@@ -4,9 +4,10 @@ use std::net::{Ipv4Addr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use nix::sys::signal::Signal;
 
+use super::process::run;
 use super::{Process, Scratch, find_program, on_free_port};
 use crate::config::BackendUrl;
 use crate::firebird::Client;
@@ -52,7 +53,22 @@ pub struct Server {
 impl Server {
     /// `settings` are lines for firebird.conf.
     pub fn start(settings: &str) -> anyhow::Result<Self> {
-        let (installation, scratch) = (Installation::find()?, Scratch::new()?);
+        Self::start_in(Installation::find()?, Scratch::new()?, settings)
+    }
+
+    /// As above, for the release in `home`, which is laid out as Firebird's own packages are.
+    pub fn start_from(home: &Path, settings: &str) -> anyhow::Result<Self> {
+        let scratch = Scratch::new()?;
+        let root =
+            scratch.within_reach(&home.canonicalize().with_context(|| format!("{} is missing", home.display()))?)?;
+        Self::start_in(
+            Installation { server: root.join("bin/firebird"), isql: root.join("bin/isql"), root },
+            scratch,
+            settings,
+        )
+    }
+
+    fn start_in(installation: Installation, scratch: Scratch, settings: &str) -> anyhow::Result<Self> {
         let directory = scratch.path().display();
         run(Command::new("cp").arg("-RL").args(PARTS.map(|part| installation.root.join(part))).arg(scratch.path()))?;
         run(Command::new("chmod").args(["-R", "a+rX"]).args(PARTS.map(|part| scratch.path().join(part))))?;
@@ -124,11 +140,4 @@ fn launch(installation: &Installation, scratch: &Scratch, port: u16) -> anyhow::
     let mut process = Process::spawn(&mut command(scratch, &installation.server), Signal::SIGKILL, scratch)?;
     process.wait_until(|_| TcpStream::connect((Ipv4Addr::LOCALHOST, port)).ok())?;
     Ok(process)
-}
-
-fn run(command: &mut Command) -> anyhow::Result<()> {
-    let program = command.get_program().display().to_string();
-    let output = command.output().with_context(|| format!("cannot run {program}"))?;
-    ensure!(output.status.success(), "{program} failed: {}", String::from_utf8_lossy(&output.stderr).trim_end());
-    Ok(())
 }

@@ -1,7 +1,7 @@
 //! A throwaway PostgreSQL server.
 
 use std::fmt::Write;
-use std::os::unix::fs::PermissionsExt;
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -73,16 +73,9 @@ impl Installation {
         command.env("LD_LIBRARY_PATH", libraries);
     }
 
-    /// An installation under root's home is out of reach of the account that runs the server, which gets a copy.
     fn reachable_from(&self, scratch: &Scratch) -> anyhow::Result<Self> {
-        let open = |directory: &Path| directory.metadata().is_ok_and(|meta| meta.permissions().mode() & 0o001 != 0);
-        if !scratch.changes_account() || self.bin.ancestors().all(open) {
-            return Ok(self.clone());
-        }
-        let copy = scratch.path().join("installation");
-        run(Command::new("cp").arg("-R").arg(self.bin.join("..")).arg(&copy))?;
-        run(Command::new("chmod").args(["-R", "a+rX"]).arg(&copy))?;
-        Self::at(&copy.join("bin"))
+        let (home, bin) = self.bin.parent().zip(self.bin.file_name()).context("the programs have no directory")?;
+        Self::at(&scratch.within_reach(home)?.join(bin))
     }
 }
 
@@ -97,13 +90,6 @@ fn versions(parent: &str, prefix: &str) -> Vec<PathBuf> {
     }
     found.sort();
     found.into_iter().rev().map(|(_, bin)| bin).collect()
-}
-
-fn run(command: &mut Command) -> anyhow::Result<()> {
-    let program = command.get_program().display().to_string();
-    let output = command.output().with_context(|| format!("cannot run {program}"))?;
-    ensure!(output.status.success(), "{program} failed: {}", String::from_utf8_lossy(&output.stderr).trim_end());
-    Ok(())
 }
 
 #[derive(Clone, Debug, Default)]

@@ -1,5 +1,6 @@
 //! A private directory that is removed once its maker and every server in it have gone.
 
+use super::process::run;
 use std::fs::{self, File, Permissions};
 use std::io::PipeWriter;
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -67,6 +68,18 @@ impl Scratch {
             command.uid(owner.uid.as_raw()).gid(owner.gid.as_raw());
         }
         command
+    }
+
+    /// An installation under root's home is out of reach of the account that runs the server, which gets a copy.
+    pub(super) fn within_reach(&self, installation: &Path) -> anyhow::Result<PathBuf> {
+        let open = |directory: &Path| directory.metadata().is_ok_and(|meta| meta.permissions().mode() & 0o001 != 0);
+        if !self.changes_account() || installation.ancestors().all(open) {
+            return Ok(installation.to_owned());
+        }
+        let copy = self.path.join("installation");
+        run(Command::new("cp").arg("-R").arg(installation).arg(&copy))?;
+        run(Command::new("chmod").args(["-R", "a+rX"]).arg(&copy))?;
+        Ok(copy)
     }
 
     pub(super) fn new_log(&self) -> anyhow::Result<(File, PathBuf)> {

@@ -2,6 +2,7 @@
 
 mod relations;
 mod routines;
+mod stored;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -10,17 +11,17 @@ use anyhow::Context;
 
 use super::wire::{Handle, info};
 use super::{Cells, Client, Error};
-use crate::catalog::{Catalog, Dialect, Relation, Type};
+use crate::catalog::{Catalog, Dependencies, Dialect, Relation, Type};
 use crate::config::BackendUrl;
 use crate::sql::analysis::add_firebird_built_ins;
 
 /// The numbers below are those of system tables.
 pub const FIRST_USER_TABLE: u32 = 128;
-/// The routine that stands for the triggers ON TRANSACTION START and COMMIT, if there are any.
+/// The routine that stands for the triggers ON TRANSACTION START and COMMIT.
 pub const TRANSACTION_TRIGGERS: &str = "(transaction triggers)";
 
 const SOURCES: &str = "relations relation_fields fields indices relation_constraints triggers procedures \
-    procedure_parameters functions function_arguments packages";
+    procedure_parameters functions function_arguments packages character_sets";
 
 /// Changes whenever the catalog does: every version of a row bears the number of the transaction that made it.
 pub async fn fingerprint(client: &mut Client) -> Result<String, Error> {
@@ -44,8 +45,16 @@ pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
     let mut catalog = Catalog::of(Dialect::Firebird);
     catalog.unicode = true;
     add_firebird_built_ins(&mut catalog);
-    let mut loader =
-        Loader { client, transaction, catalog, relations: BTreeMap::new(), domains: HashMap::new(), modern: true };
+    let mut loader = Loader {
+        client,
+        transaction,
+        catalog,
+        relations: BTreeMap::new(),
+        domains: HashMap::new(),
+        modern: true,
+        collates_literals: false,
+        dependencies: HashMap::new(),
+    };
     let loaded = loader.load().await;
     let Loader { mut catalog, relations, .. } = loader;
     client.commit(transaction).await?;
@@ -62,6 +71,11 @@ struct Loader<'a> {
     domains: HashMap<String, Domain>,
     /// The database is in dialect 3.
     modern: bool,
+    /// Some character set has, or has had, another default collation than the one that compares bytes. Literals and
+    /// parameters take that collation, and it then decides their comparison with any column.
+    collates_literals: bool,
+    /// What each stored text was compiled against, by the type and the name of its owner.
+    dependencies: HashMap<(i64, String), Arc<Dependencies>>,
 }
 
 #[derive(Clone, Default)]
@@ -96,6 +110,7 @@ impl Loader<'_> {
     async fn load(&mut self) -> Result<(), Error> {
         const DIALECT: u8 = 62;
         self.modern = info::find(&self.client.info(&[DIALECT]).await?, DIALECT) == Some(&[3]);
+        self.dependencies().await?;
         self.domains().await?;
         self.routines().await?;
         self.relations().await?;

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
+use super::stored::{Owner, spell_out_star};
 use super::{Domain, FIRST_USER_TABLE, Loader, Row};
 use crate::catalog::{
-    Action, Column, Comparison, Expression, Fill, ForeignKey, Index, Relation, RelationKind, Type, Uniqueness,
+    Action, Column, Comparison, Dependent, Expression, Fill, ForeignKey, Index, Relation, RelationKind, Type,
+    Uniqueness,
 };
 use crate::firebird::Error;
 use crate::footprint::ColumnSet;
-use crate::sql::firebird::lexer::{self, Lexer, quote};
+use crate::sql::firebird::lexer::{self, Lexer};
 use crate::sql::firebird::value::text_comparison;
-use crate::sql::lexer::Token;
 
 const DOMAINS: &str = "
     SELECT rdb$field_name, rdb$field_type, rdb$field_scale, rdb$character_set_id, rdb$collation_id, rdb$dimensions,
@@ -18,25 +19,35 @@ const DOMAINS: &str = "
         rdb$validation_blr IS NOT NULL, rdb$validation_source
     FROM rdb$fields WHERE COALESCE(rdb$system_flag, 0) <> 1";
 
+/// A row that is as the database was created has version 0. Stored text keeps the default of the day it was compiled.
+const CHANGED_DEFAULT_COLLATIONS: &str = "
+    SELECT 1 FROM rdb$character_sets WHERE rdb$default_collate_name <> rdb$character_set_name OR rdb$record_version > 0";
+
 const RELATIONS: &str = "
     SELECT rdb$relation_name, rdb$relation_id, rdb$relation_type, rdb$view_blr IS NOT NULL, rdb$view_source
     FROM rdb$relations";
 
 const COLUMNS: &str = "
     SELECT rdb$relation_name, rdb$field_name, rdb$field_id, rdb$field_source, rdb$collation_id,
-        rdb$default_value IS NOT NULL, rdb$identity_type IS NOT NULL, rdb$base_field
-    FROM rdb$relation_fields WHERE COALESCE(rdb$system_flag, 0) <> 1 ORDER BY rdb$field_position, rdb$field_id";
+        rdb$default_value IS NOT NULL, rdb$identity_type IS NOT NULL, rdb$base_field,
+        (SELECT rdb$context_name FROM rdb$view_relations v
+         WHERE v.rdb$view_name = f.rdb$relation_name AND v.rdb$view_context = f.rdb$view_context)
+    FROM rdb$relation_fields f WHERE COALESCE(rdb$system_flag, 0) <> 1 ORDER BY rdb$field_position, rdb$field_id";
 
 /// An index that is inactive enforces nothing.
 const INDEXES: &str = "
     SELECT i.rdb$index_name, i.rdb$relation_name, s.rdb$field_name, i.rdb$unique_flag, c.rdb$constraint_type,
-        i.rdb$expression_source, i.rdb$foreign_key, r.rdb$update_rule, r.rdb$delete_rule
+        i.rdb$expression_source, i.rdb$foreign_key, r.rdb$update_rule, r.rdb$delete_rule, :partial
     FROM rdb$indices i
     LEFT JOIN rdb$index_segments s ON s.rdb$index_name = i.rdb$index_name
     LEFT JOIN rdb$relation_constraints c ON c.rdb$index_name = i.rdb$index_name
     LEFT JOIN rdb$ref_constraints r ON r.rdb$constraint_name = c.rdb$constraint_name
     WHERE COALESCE(i.rdb$system_flag, 0) <> 1 AND COALESCE(i.rdb$index_inactive, 0) <> 1
     ORDER BY i.rdb$index_name, s.rdb$field_position";
+
+/// Partial indexes came with Firebird 5.
+const HAS_PARTIAL_INDEXES: &str = "
+    SELECT 1 FROM rdb$relation_fields WHERE rdb$relation_name = 'RDB$INDICES' AND rdb$field_name = 'RDB$CONDITION_BLR'";
 
 const EXTERNAL: i64 = 2;
 const TEMPORARY: [i64; 2] = [4, 5];
@@ -75,23 +86,6 @@ pub(super) fn mentioned(table: &Relation, text: Option<&str>) -> ColumnSet {
     })
 }
 
-/// A view's `*` stands for the columns of the day it was made, so the view is read by the names of its columns. That
-/// takes knowing that its query calls them so too.
-fn spelled_out(source: &str, columns: &[&Row]) -> Option<String> {
-    let tokens: Vec<_> = Lexer::new(source.as_bytes()).collect();
-    let is_star = |pair: &[Token]| pair[0].is("*") && (pair[1].is(",") || pair[1].is("from"));
-    if !tokens.windows(2).any(is_star) {
-        return Some(source.to_owned());
-    }
-    let is_own_name = |row: &&Row| row.text(1) == row.text(7) || names(source).any(|name| name == row.text(1));
-    let end = match tokens.last_chunk() {
-        Some([with, check, _]) if with.is("with") && check.is("check") => with.start,
-        _ => source.len(),
-    };
-    let list = columns.iter().map(|row| quote(row.text(1))).collect::<Vec<_>>().join(", ");
-    columns.iter().all(is_own_name).then(|| format!("SELECT {list} FROM ({}\n)", &source[..end]))
-}
-
 fn action(rule: &str) -> Action {
     match rule {
         "CASCADE" => Action::Cascade,
@@ -103,10 +97,18 @@ fn action(rule: &str) -> Action {
 
 impl Loader<'_> {
     pub(super) async fn domains(&mut self) -> Result<(), Error> {
+        self.collates_literals = !self.rows(CHANGED_DEFAULT_COLLATIONS).await?.is_empty();
         for row in self.rows(DOMAINS).await? {
             let (name, mut ty) = (row.text(0), type_of(&row));
+            if self.collates_literals && ty.comparison.is_textual() {
+                ty.comparison = Comparison::Opaque;
+            }
             if row.holds(9) {
-                ty.checks = Vec::from_iter(self.expression(&format!("the check of domain {name}"), row.optional(10)));
+                ty.checks = Vec::from_iter(self.expression(
+                    &format!("the check of domain {name}"),
+                    (Owner::DomainCheck, name),
+                    row.optional(10),
+                ));
                 self.catalog.types.entry(name.to_owned()).or_default().push((String::new(), Arc::new(ty.clone())));
             }
             let computed = row.holds(7).then(|| row.text(8).to_owned());
@@ -133,7 +135,11 @@ impl Loader<'_> {
             relation.columns = own.iter().map(|column| self.column(column)).collect();
             match kind {
                 RelationKind::View => {
-                    relation.definition = self.readable(row.optional(4)).and_then(|source| spelled_out(source, &own))
+                    let bases: Vec<_> = own.iter().map(|column| column.optional(8).zip(column.optional(7))).collect();
+                    relation.definition = self
+                        .readable(row.optional(4))
+                        .map(|source| spell_out_star(source, &bases).unwrap_or_else(|| source.into()));
+                    self.record_dependencies(Dependent::View(relation.id), (Owner::View, name));
                 }
                 _ => self.compute(&mut relation, &own),
             }
@@ -166,8 +172,11 @@ impl Loader<'_> {
             };
             let source = Some(source.as_str()).filter(|source| !source.is_empty());
             let columns = mentioned(table, source);
-            let casts =
-                Vec::from_iter(self.expression(&format!("the computed column {}.{}", table.name, row.text(1)), source));
+            let casts = Vec::from_iter(self.expression(
+                &format!("the computed column {}.{}", table.name, row.text(1)),
+                (Owner::ComputedColumn, row.text(3)),
+                source,
+            ));
 
             table.columns[at].fill = Fill::Generated(Expression { columns, routines: Vec::new() });
             table.columns[at].ty = Arc::new(Type { casts, ..Type::default() });
@@ -184,22 +193,33 @@ impl Loader<'_> {
     }
 
     pub(super) async fn indexes(&mut self) -> Result<(), Error> {
-        let mut rows = self.rows(INDEXES).await?;
+        let partial = match self.rows(HAS_PARTIAL_INDEXES).await?.is_empty() {
+            true => "FALSE, NULL",
+            false => "i.rdb$condition_blr IS NOT NULL, i.rdb$condition_source",
+        };
+        let mut rows = self.rows(&INDEXES.replace(":partial", partial)).await?;
         rows.sort_by(|a, b| a.text(0).cmp(b.text(0)));
         let indexes: Vec<_> = rows.chunk_by(|a, b| a.text(0) == b.text(0)).collect();
         for segments in &indexes {
             let row = &segments[0];
             let is_computed = row.optional(2).is_none();
-            let routines = Vec::from_iter(
-                is_computed.then(|| self.expression(&format!("index {}", row.text(0)), row.optional(5))).flatten(),
-            );
+            let (title, partial) = (format!("index {}", row.text(0)), row.holds(9));
+            let texts = [
+                (is_computed, Owner::IndexExpression, row.optional(5)),
+                (partial, Owner::IndexCondition, row.optional(10)),
+            ];
+            let texts: Vec<_> = texts.into_iter().filter(|(present, ..)| *present).collect();
+            let routines = texts
+                .iter()
+                .filter_map(|(_, owner, text)| self.expression(&title, (*owner, row.text(0)), *text))
+                .collect();
             let Some(table) = self.relations.get_mut(row.text(1)) else { continue };
             let columns: Vec<_> =
                 segments.iter().map(|segment| table.column(segment.text(2)).map(|column| column.id)).collect();
             let equal: Vec<_> = columns.iter().flatten().copied().collect();
-            let involved =
-                if is_computed { mentioned(table, row.optional(5)) } else { equal.iter().copied().collect() };
-            table.checks.extend(is_computed.then_some(Expression { columns: involved, routines }));
+            let used = texts.iter().fold(ColumnSet::NONE, |all, (.., text)| all | mentioned(table, *text));
+            let involved = used | equal.iter().copied().collect();
+            table.checks.extend((!texts.is_empty()).then_some(Expression { columns: used, routines }));
             // Two keys clash if their NULLs stand in the same places and the rest is equal, unless they are all NULL.
             let unique = Uniqueness { nulls_clash: equal.len() > 1, equal, involved, deferrable: false };
             let (name, primary) = (row.text(0).to_owned(), row.text(4) == "PRIMARY KEY");
@@ -207,7 +227,7 @@ impl Loader<'_> {
                 name,
                 columns,
                 primary,
-                partial: false,
+                partial,
                 unique: (row.number(3) == 1).then_some(unique),
             });
         }

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 
 use super::relations::{collated, mentioned};
+use super::stored::Owner;
 use super::{Loader, Row, TRANSACTION_TRIGGERS};
-use crate::catalog::{Argument, Body, Event, Expression, RelationKind, Routine, RoutineId, Timing, Trigger};
+use crate::catalog::{Argument, Body, Dependent, Event, Expression, RelationKind, Routine, RoutineId, Timing, Trigger};
 use crate::firebird::Error;
 use crate::sql::firebird::autonomy::{autonomous_members, says_autonomous};
 use crate::sql::firebird::lexer::Lexer;
@@ -54,6 +55,11 @@ impl Loader<'_> {
         self.readable(source).map_or(Body::Opaque, |source| Body::Procedural(source.to_owned()))
     }
 
+    async fn compiled_body(&mut self, owner: (Owner, &str), source: Option<&str>) -> Result<Body, Error> {
+        let listed = self.with_column_lists(owner, source.unwrap_or_default()).await?;
+        Ok(self.body(listed.as_deref().or(source)))
+    }
+
     fn add(&mut self, name: &str, body: Body, finish: impl FnOnce(Routine) -> Routine) -> RoutineId {
         let id = self.catalog.next_routine_id();
         self.catalog.add_routine(finish(Routine::new(id, name, body)));
@@ -61,15 +67,18 @@ impl Loader<'_> {
     }
 
     /// A routine that evaluates an expression, unless that can read nothing but its own row.
-    pub(super) fn expression(&mut self, name: &str, source: Option<&str>) -> Option<RoutineId> {
+    pub(super) fn expression(&mut self, name: &str, owner: (Owner, &str), source: Option<&str>) -> Option<RoutineId> {
         let Some(source) = source else { return Some(self.add(name, Body::Opaque, |routine| routine)) };
-        let tokens: Vec<_> = Lexer::new(source.as_bytes()).skip_while(|token| token.is("check")).collect();
+        let tokens: Vec<_> =
+            Lexer::new(source.as_bytes()).skip_while(|token| token.is("check") || token.is("where")).collect();
         let calls = |pair: &[Token]| pair[1].is("(") && !["and", "or", "not", "in"].iter().any(|word| pair[0].is(word));
         let reads = tokens
             .windows(2)
             .any(|pair| pair[0].is("select") || matches!(pair[0].kind, Kind::Word | Kind::QuotedName) && calls(pair));
         let text = format!("BEGIN RETURN {}\n; END", &source[tokens.first()?.start..]);
-        reads.then(|| self.add(name, self.body(Some(&text)), |routine| routine))
+        let id = reads.then(|| self.add(name, self.body(Some(&text)), |routine| routine))?;
+        self.record_dependencies(Dependent::Routine(id), owner);
+        Some(id)
     }
 
     pub(super) async fn routines(&mut self) -> Result<(), Error> {
@@ -80,9 +89,10 @@ impl Loader<'_> {
             packages.iter().map(|package| (package.text(0), autonomous_members(package.text(1)))).collect();
         for row in self.rows(ROUTINES).await? {
             let (key, package) = ((row.text(0), row.text(2)), row.text(1));
+            let owner = (if key.0 == "P" { Owner::Procedure } else { Owner::Function }, key.1);
             let body = match row.optional(4) {
                 None if row.holds(5) => Body::Harmless,
-                None if package.is_empty() => self.body(row.optional(3)),
+                None if package.is_empty() => self.compiled_body(owner, row.optional(3)).await?,
                 _ => Body::Opaque,
             };
             let first = arguments.partition_point(|each| (each.text(0), each.text(1)) < key);
@@ -103,7 +113,8 @@ impl Loader<'_> {
             let autonomous = says_autonomous(row.text(3).as_bytes())
                 || in_packages.get(package).is_some_and(|members| members.iter().any(|member| member == key.1));
             let finish = |routine| Routine { schema, arguments, optional, variadic, helpers, autonomous, ..routine };
-            self.add(key.1, body, finish);
+            let id = self.add(key.1, body, finish);
+            self.record_dependencies(Dependent::Routine(id), owner);
         }
         Ok(())
     }
@@ -116,14 +127,20 @@ impl Loader<'_> {
             let (name, kind, source) =
                 (row.text(0), row.number(2), row.optional(4).filter(|_| row.optional(5).is_none()));
             if row.number(3) == CHECK_CONSTRAINT {
-                let routines = Vec::from_iter(self.expression(&format!("a check of {}", row.text(1)), source));
+                let routines = Vec::from_iter(self.expression(
+                    &format!("a check of {}", row.text(1)),
+                    (Owner::Trigger, name),
+                    source,
+                ));
                 if let Some(table) = self.relations.get_mut(row.text(1)) {
                     table.checks.push(Expression { columns: mentioned(table, source), routines });
                 }
                 continue;
             }
             let autonomous = says_autonomous(row.text(4).as_bytes());
-            let routine = self.add(name, self.body(source), |routine| Routine { autonomous, ..routine });
+            let body = self.compiled_body((Owner::Trigger, name), source).await?;
+            let routine = self.add(name, body, |routine| Routine { autonomous, ..routine });
+            self.record_dependencies(Dependent::Routine(routine), (Owner::Trigger, name));
             match self.relations.get_mut(row.text(1)) {
                 // Behind a check option, an AFTER trigger runs beside the write and not instead of it.
                 Some(view) if kind % 2 == 0 && view_checks.iter().any(|check| check.text(1) == row.text(1)) => {
@@ -135,9 +152,7 @@ impl Loader<'_> {
                 None => self.catalog.event_triggers.push(routine),
             }
         }
-        if !of_transactions.is_empty() {
-            self.add(TRANSACTION_TRIGGERS, Body::Harmless, |routine| Routine { helpers: of_transactions, ..routine });
-        }
+        self.add(TRANSACTION_TRIGGERS, Body::Harmless, |routine| Routine { helpers: of_transactions, ..routine });
         Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::loaded_triggers::has_database_triggers;
 use super::retry::Retried;
 use super::statement::Prepared;
 use super::transaction::{Ending, Guess, Open};
@@ -11,7 +12,7 @@ use crate::firebird::catalog::{FIRST_USER_TABLE, TRANSACTION_TRIGGERS};
 use crate::firebird::wire::reply::Response;
 use crate::firebird::wire::request::{self, Request, Sql};
 use crate::firebird::wire::status::Status;
-use crate::firebird::wire::{info, op};
+use crate::firebird::wire::{Handle, info, op};
 use crate::footprint::{Extent, Footprint, Origin, TableId, Write};
 
 use crate::telemetry::AbortReason;
@@ -59,8 +60,7 @@ impl Session {
         let backend = attempt!(self.backend_of(open).await?);
         attempt!(self.clear(open).await?);
         let backend = open.backend.unwrap_or(backend);
-        let facts = self.insist(&request::info(op::INFO_TRANSACTION, backend, &[info::TRANSACTION_ID])).await?.data;
-        open.work.prepared = Some(info::find(&facts, info::TRANSACTION_ID).map_or(0, info::number).to_string().into());
+        open.work.prepared = Some(self.transaction_number(backend).await?.to_string().into());
         let prepared = self.ask(&request.encode_for(backend)).await?;
         if let Err(status) = prepared {
             open.work.prepared = None;
@@ -123,8 +123,14 @@ impl Session {
     }
 
     async fn seek_verdict(&mut self, open: &mut Open) -> Verdict {
-        if open.backend.is_none() {
-            return Ok(Ok(()));
+        let Some(backend) = open.backend else { return Ok(Ok(())) };
+        // Dynamic SQL can reset the session, which puts a transaction with a newer snapshot behind the handle.
+        if let Some(number) = open.work.number.filter(|_| open.protected)
+            && number != self.transaction_number(backend).await?
+        {
+            return Ok(Err(
+                Status::unsupported("a statement reset the session inside this transaction; roll it back").into()
+            ));
         }
         let unseen = self.resolve_guess(open).await?;
         attempt!(self.count_triggers(open).await);
@@ -149,23 +155,34 @@ impl Session {
 
     /// Adds what the triggers ON TRANSACTION START and COMMIT have done or are about to.
     async fn count_triggers(&mut self, open: &mut Open) -> Result<(), Status> {
-        let catalog = self.current_version().await.and_then(|version| version.catalog.clone());
-        if catalog.is_some_and(|catalog| catalog.routines_named(TRANSACTION_TRIGGERS).next().is_none()) {
+        let current = self.current_version().await;
+        if self.loaded_triggers.is_empty() && current.is_some_and(|version| !has_database_triggers(&version)) {
             return Ok(());
         }
-        let prepared = Prepared::new(Sql::new(&format!("EXECUTE PROCEDURE \"{TRANSACTION_TRIGGERS}\"")), true);
+        let sql = Sql::new(&format!("EXECUTE PROCEDURE \"{TRANSACTION_TRIGGERS}\""));
+        let mut prepared = Prepared::new(sql, true);
+        prepared.fires_database_triggers = true;
         let run = self.plan(open, &prepared, None).await?;
         open.work.transaction.ledger.record(run.completed(None, &[]));
         Ok(())
     }
 
     /// Call before something runs that may write any table.
-    pub(super) async fn start_guess(&mut self, open: &mut Open, origin: &Origin) -> Flow {
+    pub(super) async fn start_guess(&mut self, open: &mut Open, origin: &Origin) -> Answer {
+        if open.work.number.is_none() {
+            let backend = attempt!(self.backend_of(open).await?);
+            open.work.number = Some(self.transaction_number(backend).await?);
+        }
         if open.work.guess.is_none() && !open.tpb.read_only {
             open.work.transaction.ledger.presume_new_keys();
             open.work.guess = Some(Guess { origin: origin.clone(), counts: self.change_counts().await? });
         }
-        Ok(())
+        Ok(Ok(()))
+    }
+
+    async fn transaction_number(&mut self, backend: Handle) -> Flow<u64> {
+        let facts = self.insist(&request::info(op::INFO_TRANSACTION, backend, &[info::TRANSACTION_ID])).await?.data;
+        Ok(info::find(&facts, info::TRANSACTION_ID).map_or(0, info::number))
     }
 
     async fn change_counts(&mut self) -> Flow<Option<BTreeMap<u32, u64>>> {

@@ -1,20 +1,25 @@
 //! Learns which row a statement wrote, such as the key that a trigger gave it.
 //!
 //! A client holds the description of its own statement, which a RETURNING clause would change. So we prepare a twin
-//! that has one, and run that in its place. If the server will not have it, for want of a privilege say, or because
-//! more than one row is written, the client's own statement runs after all.
+//! that has one, and run that in its place. Such a clause fails the statement at its second row, and running the
+//! client's statement after that would repeat whatever the failure did not undo. So the twin runs only when the
+//! statement certainly meets one row at most, and its outcome stands whatever it is. If the server will not prepare it,
+//! for want of a privilege say, the client's own statement runs and no image is learnt.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::statement::Prepared;
+use super::statement::{Prepared, STATEMENT_TYPE};
 use super::{Flow, Session};
 use crate::firebird::wire::format::Format;
 use crate::firebird::wire::request::{self, Call, Sql};
-use crate::firebird::wire::{Handle, op};
+use crate::firebird::wire::{Handle, info, op};
 use crate::sql::analysis::Plan;
 use crate::sql::firebird::lexer::Lexer;
+
+/// The type of a statement that returns one row and has no cursor.
+const RETURNS_ONE_ROW: i32 = 8;
 
 pub struct Twin {
     plan: Arc<Plan>,
@@ -59,7 +64,9 @@ impl Session {
             self.drop_twin(statement).await?;
             let Ok(allocated) = self.ask(&request::about(op::ALLOCATE, 0)).await? else { return Ok(None) };
             let (plan, handle) = (plan.clone(), allocated.handle());
-            let accepted = self.ask(&request::prepare(backend, handle, &sql, &[])).await?.is_ok();
+            let described = self.ask(&request::prepare(backend, handle, &sql, &[STATEMENT_TYPE])).await?;
+            // Firebird 5 makes a cursor of an UPDATE or DELETE with RETURNING, which fails if it finds no row.
+            let accepted = described.is_ok_and(|response| info::description(&response.data) == [RETURNS_ONE_ROW]);
             let prepared = accepted.then(|| Arc::new(Prepared::new(sql, self.utf8)));
             self.objects.statements.entry(statement).or_default().twin =
                 Some(Twin { plan, handle, prepared, records: None });
@@ -72,10 +79,6 @@ impl Session {
 
     pub(super) fn twin(&mut self, statement: Handle) -> Option<&mut Twin> {
         self.objects.statements.get_mut(&statement)?.twin.as_mut()
-    }
-
-    pub(super) fn disown_twin(&mut self, statement: Handle) {
-        self.twin(statement).into_iter().for_each(|twin| twin.prepared = None);
     }
 
     /// A prepared statement keeps its tables from being dropped, so a twin must not outlast the client's.

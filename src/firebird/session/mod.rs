@@ -12,6 +12,7 @@ mod daemons;
 mod exchange;
 mod images;
 mod journal;
+mod loaded_triggers;
 mod objects;
 mod plan;
 mod program;
@@ -26,6 +27,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 
+use self::loaded_triggers::LoadedTriggers;
 pub use self::objects::Objects;
 use self::transaction::Open;
 use super::connect::{self, Error};
@@ -56,6 +58,7 @@ pub struct Session {
     /// By the client's handles. The one that a request is about is taken out while it is handled.
     transactions: HashMap<Handle, Box<Open>>,
     events: Option<Forwarder>,
+    loaded_triggers: LoadedTriggers,
 }
 
 /// Why a session ends.
@@ -91,7 +94,9 @@ use attempt;
 
 impl Session {
     pub fn new(proxy: Arc<Proxy>, client: Link, backend: Link, attachment: Attachment) -> Box<Self> {
-        let Attachment { database, signals, id, utf8, application } = attachment;
+        let Attachment { database, signals, id, utf8, application, catalog_before } = attachment;
+        let mut loaded_triggers = LoadedTriggers::new();
+        loaded_triggers.note(catalog_before);
         let (objects, transactions, events) = Default::default();
         Box::new(Self {
             proxy,
@@ -105,10 +110,12 @@ impl Session {
             objects,
             transactions,
             events,
+            loaded_triggers,
         })
     }
 
     pub async fn run(mut self: Box<Self>) {
+        self.loaded_triggers.note(self.current_version().await);
         let end = loop {
             if let Err(end) = self.step().await {
                 break end;

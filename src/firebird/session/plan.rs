@@ -17,8 +17,8 @@ use crate::transaction::Planned;
 #[derive(Clone)]
 pub struct Run {
     pub plan: Arc<Plan>,
-    /// The plan that it had when it was prepared, if that differs. Either may be what the backend does.
-    pub older: Option<Arc<Plan>>,
+    /// The plans that it had on older catalogs which the backend may still go by, where those differ.
+    older: Vec<Arc<Plan>>,
     source: Arc<Source>,
     arguments: Vec<Typed>,
 }
@@ -46,6 +46,12 @@ impl Run {
             execution.finish(ending, &mut footprint);
         }
         footprint
+    }
+
+    /// Whether a twin with a RETURNING clause does just what the statement would.
+    pub fn suits_twin(&self) -> bool {
+        let execution = || Execution::new(self.plan.clone(), &self.source, Arguments::Typed(&self.arguments), false);
+        self.older.is_empty() && self.plan.returning.is_some() && execution().meets_one_row_at_most()
     }
 
     pub fn writes(&self) -> bool {
@@ -89,11 +95,21 @@ impl Session {
         }
         self.database.count_fallbacks(&plan);
         work.version.get_or_insert_with(|| known.clone().unwrap_or_else(|| schema.latest()));
-        let outlived =
-            |born: &&Arc<Version>| known.as_ref().is_some_and(|version| version.generation != born.generation);
-        let older = prepared.born.as_ref().filter(outlived).map(|born| born.analyzer(None).plan(&source).0);
-        // A name that was unknown then has been created since, and the statement was prepared after that.
-        let older = older.filter(|older| *older != plan && !older.effects.unknown_name);
+        let mut older = Vec::new();
+        if let Some(version) = &known {
+            // Only a commit or DDL fires the triggers that the attachment has loaded.
+            let fires = prepared.fires_database_triggers || plan.effects.changes_schema;
+            let loaded = if fires { self.loaded_triggers.versions() } else { Some(&[][..]) };
+            older.extend(loaded.is_none().then(|| version.blind.plan(&source).0));
+            let versions = prepared.born.iter().chain(loaded.unwrap_or_default());
+            for past in versions.filter(|past| past.generation != version.generation) {
+                let past = past.analyzer(None).plan(&source).0;
+                // A name that was unknown then has been created since, and the statement was prepared after that.
+                if past != plan && !past.effects.unknown_name && !older.contains(&past) {
+                    older.push(past);
+                }
+            }
+        }
         let arguments = parameters.map(|row| arguments::typed(row, &prepared.expected, self.utf8)).unwrap_or_default();
         let run = Run { plan: plan.clone(), older, source: source.clone(), arguments };
         let may_commit = known.is_none() && schema.latest().analyzer(None).plan(&source).0.effects.commits;

@@ -72,7 +72,7 @@ impl Session {
             )));
         }
         let (backend, origin) = (attempt!(self.backend_of(open).await?), Origin::new("(a BLR program)"));
-        self.start_guess(open, &origin).await?;
+        attempt!(self.start_guess(open, &origin).await?);
         let (work, writes) = (&mut open.work, !open.tpb.read_only);
         work.transaction.expect(Effects { writes, changes_schema: writes, irreversible: true, ..Effects::default() });
         work.version.get_or_insert_with(|| self.database.schema.latest());

@@ -28,7 +28,7 @@ use crate::sql::firebird::control::{self, Command};
 use crate::telemetry::AbortReason;
 
 /// Asks whether a statement has a cursor.
-const STATEMENT_TYPE: u8 = 21;
+pub const STATEMENT_TYPE: u8 = 21;
 /// The shortest LOCK TIMEOUT, less a margin.
 const TIMED_OUT: Duration = Duration::from_millis(900);
 
@@ -40,6 +40,8 @@ pub struct Prepared {
     pub has_cursor: bool,
     /// It says WHERE CURRENT OF.
     pub positioned: bool,
+    /// It stands for the triggers ON TRANSACTION START and COMMIT.
+    pub fires_database_triggers: bool,
     /// The catalog when it was prepared. The backend goes on running the routines and views of that time.
     pub born: Option<Arc<Version>>,
 }
@@ -49,7 +51,16 @@ impl Prepared {
         let (command, source) =
             (control::classify(&sql.text), Source::firebird(&sql.text, sql.has_modern_dialect(), utf8));
         let (source, positioned) = (Arc::new(source), control::is_positioned(&sql.text));
-        Self { sql, command, source, expected: Vec::new(), has_cursor: false, positioned, born: None }
+        Self {
+            sql,
+            command,
+            source,
+            expected: Vec::new(),
+            has_cursor: false,
+            positioned,
+            fires_database_triggers: false,
+            born: None,
+        }
     }
 }
 
@@ -133,6 +144,9 @@ impl Session {
                 )));
             }
             (Command::Begin(_), Some(_)) | (_, None) => return Ok(Err(Status::of(code::BAD_TRANSACTION))),
+            (_, Some(open)) if control::resets_session(&prepared.sql.text) => {
+                (None, attempt!(self.reset_session(open, &prepared.sql, &call, handle).await?))
+            }
             (_, Some(open)) => {
                 let Ran { row, status, .. } = attempt!(self.run_statement(open, prepared, &call, handle).await?);
                 (row, Response { status, ..Response::with(open.handle) })
@@ -142,6 +156,25 @@ impl Session {
             self.client.write(&reply::singleton(row.as_ref()));
         }
         Ok(Ok(response))
+    }
+
+    /// ALTER SESSION RESET rolls the transaction back and starts another under the same handle, on a snapshot that no
+    /// ticket covers. So that one is rolled back in turn, and the next statement begins as it would after any rollback.
+    async fn reset_session(
+        &mut self,
+        open: &mut Open,
+        sql: &Sql,
+        call: &Call,
+        handle: Option<Handle>,
+    ) -> Answer<Response> {
+        attempt!(open.work.admits_statements());
+        let backend = attempt!(self.backend_of(open).await?);
+        let status = self.send_run(backend, sql, call, handle, false).await?.status;
+        if !status.is_error() {
+            self.objects.orphan(backend);
+            attempt!(self.roll_back(open, true).await?);
+        }
+        Ok(Ok(Response { status, ..Response::with(open.handle) }))
     }
 
     /// The statement that a request runs, its rows with their formats filled in, and its handle if it has one.
@@ -185,7 +218,7 @@ impl Session {
         if prepared.command == Command::Data {
             let planned = attempt!(self.plan(open, &prepared, call.parameters.as_ref()).await);
             if !planned.is_understood() {
-                self.start_guess(open, &planned.plan.origin).await?;
+                attempt!(self.start_guess(open, &planned.plan.origin).await?);
             }
             open.work.started.get_or_insert_with(Instant::now);
             run = Some(planned);
@@ -207,7 +240,7 @@ impl Session {
         match (&prepared.command, &run) {
             (_, Some(run)) if succeeded => open.work.record(run.completed(ran.changed, &step.image())),
             // The server checks and converts a singleton after the statement has run, and then undoes nothing.
-            (_, Some(run)) if call.returns && run.writes() && !ran.status.is_conflict() => {
+            (_, Some(run)) if step.call.returns && run.writes() && !ran.status.is_conflict() => {
                 open.work.record(run.completed(None, &[]))
             }
             (Command::Savepoint(name), _) if succeeded => ledger.savepoint(name.clone()),
@@ -248,16 +281,12 @@ impl Session {
     ) -> Flow<Step> {
         handle.and_then(|handle| self.twin(handle)).into_iter().for_each(|twin| twin.records = None);
         let counts = handle.is_some() && !prepared.has_cursor && run.is_some_and(Run::writes);
-        if let Some((own, run)) =
-            handle.zip(run).filter(|(_, run)| counts && run.older.is_none() && !run.plan.effects.irreversible)
+        if let Some((own, run)) = handle.zip(run).filter(|(_, run)| counts && run.suits_twin())
             && let Some(StandIn { handle, prepared, call }) = self.stand_in(own, backend, &run.plan, call).await?
         {
             let ran = self.send_run(backend, &prepared.sql, &call, Some(handle), true).await?;
-            if !ran.status.has(code::SEVERAL_ROWS) {
-                self.twin(own).into_iter().for_each(|twin| twin.records = ran.records.clone());
-                return Ok(Step::new(prepared, call, ran, Some(run.clone())));
-            }
-            self.disown_twin(own);
+            self.twin(own).into_iter().for_each(|twin| twin.records = ran.records.clone());
+            return Ok(Step::new(prepared, call, ran, Some(run.clone())));
         }
         let ran = self.send_run(backend, &prepared.sql, call, handle, counts).await?;
         Ok(Step::new(prepared.clone(), call.clone(), ran, None))

@@ -47,6 +47,8 @@ pub struct Work {
     /// Its snapshot may be older or newer than its ticket says, which only `observe` meets.
     pub unanchored: bool,
     pub guess: Option<Guess>,
+    /// The backend's number for it, from before the first statement that is not understood.
+    pub number: Option<u64>,
     /// `None` once it cannot be replayed.
     pub journal: Option<Journal>,
     pub attempts: u32,
@@ -109,6 +111,7 @@ impl Session {
             started: None,
             unanchored,
             guess: None,
+            number: None,
             journal: (replayable && services.config.retries > 0).then(|| Journal::new(&services.budget)),
             attempts: 0,
             turn: None,
@@ -220,7 +223,7 @@ impl Session {
     pub(super) async fn undo(&mut self, open: &mut Open) -> Flow {
         self.end_backend(open, Ending::Rollback, true).await?.map_err(|status| End::Closed(Some(status)))?;
         open.work.ticket.take().into_iter().for_each(Ticket::abort);
-        open.work.schema_change = None;
+        (open.work.schema_change, open.work.number) = (None, None);
         self.tidy(open, true).await
     }
 
@@ -242,6 +245,9 @@ impl Session {
         self.database.count_end(&transaction, ending == Ending::Commit, started, abort.as_ref());
         // The rivals must be able to see the outcome before the next retry gets its turn.
         drop((schema_change, turn));
+        if ending == Ending::Commit && transaction.effects.changes_schema {
+            self.loaded_triggers.note(self.current_version().await);
+        }
         if keep && !open.protected {
             open.work.ticket = self.ticket(open);
         }

@@ -17,6 +17,8 @@ pub struct Recipe {
     pub cells: Vec<Option<Cell>>,
     /// The columns whose values are kept exact for longest when many rows come back.
     pub keys: ColumnSet,
+    /// Firebird only: the unique keys that hold for every row of the table whose write is reported.
+    pub unique_keys: Vec<Vec<ColumnId>>,
     pub copy: Option<CopyFormat>,
     /// The rows of an INSERT's VALUES list, each with a slot that says how often it repeats.
     pub proposed_rows: Vec<usize>,

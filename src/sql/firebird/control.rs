@@ -59,6 +59,10 @@ pub fn is_positioned(text: &[u8]) -> bool {
         && std::iter::from_fn(|| Some(tokens.next()?.is("current") && tokens.peek()?.is("of"))).any(|found| found)
 }
 
+pub(crate) fn resets_session(text: &[u8]) -> bool {
+    Words(Lexer::new(text).peekable()).eat("alter session reset")
+}
+
 pub fn classify(sql: &[u8]) -> Command {
     let mut words = Words(Lexer::new(sql).peekable());
     let command = if words.eat("commit") {

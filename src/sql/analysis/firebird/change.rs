@@ -53,10 +53,12 @@ impl<'a> Parser<'a> {
         if self.sees("(") && !self.sees("( select") {
             return self.bracketed(|parser| parser.list(Self::destination));
         }
-        let columns = self.relation(table)?.columns.iter().filter(|column| !matches!(column.fill, Fill::Generated(_)));
-        if self.stored && !columns.clone().is_sorted_by_key(|column| column.id) {
-            return Err(Doubt::new("it inserts by position into a table whose columns have moved"));
+        if self.stored && !self.sees("default values") {
+            return Err(Doubt::new(
+                "it inserts by position, and the columns may have moved since it was compiled; name them",
+            ));
         }
+        let columns = self.relation(table)?.columns.iter().filter(|column| !matches!(column.fill, Fill::Generated(_)));
         Ok(columns.map(|column| vec![column.name.clone()]).collect())
     }
 
@@ -108,25 +110,21 @@ impl<'a> Parser<'a> {
         let (start, values) = (self.at, self.row()?);
         self.at = start;
         let again = self.row()?;
-        let mut matching =
-            self.after("matching", |parser| parser.bracketed(|parser| parser.list(Self::destination)))?;
+        let matching = self.after("matching", |parser| parser.bracketed(|parser| parser.list(Self::destination)))?;
         if inserts {
             let source = Some(plain(Body::Values(vec![values])));
             return Ok(ChangeKind::Insert(Insert { columns, source, ignores_identities: false, conflict: None }));
         }
         let table = self.relation(table)?;
         let key = table.primary_key().into_iter().flat_map(|index| &index.columns);
-        let matching = matching
-            .get_or_insert_with(|| key.filter_map(|id| Some(vec![table.column_by_id((*id)?)?.name.clone()])).collect());
-        // A view goes by the key of the table under it, so any of its columns may be compared.
-        let conditions = match matching.is_empty() {
-            true => vec![Expr::Other(vec![Expr::Star(Vec::new())])],
-            false => {
-                let matched = columns.iter().zip(again).filter(|(column, _)| matching.contains(column));
-                matched
-                    .map(|(column, value)| Expr::Same(Box::new(Expr::Column(column.clone())), Box::new(value)))
-                    .collect()
-            }
+        let key: Vec<_> = key.filter_map(|id| Some(vec![table.column_by_id((*id)?)?.name.clone()])).collect();
+        let same = |(column, value): (&Name, Expr)| Expr::Same(Box::new(Expr::Column(column.clone())), Box::new(value));
+        let given = columns.iter().zip(again);
+        let conditions = match matching.or((!self.stored && !key.is_empty()).then_some(key)) {
+            Some(matching) => given.filter(|(column, _)| matching.contains(column)).map(same).collect(),
+            // A view goes by the key of the table under it, and stored text by the key of the day it was compiled.
+            // Either is among the columns given.
+            None => vec![Expr::Or(given.map(same).collect())],
         };
         let assignments =
             columns.into_iter().zip(values).map(|(column, value)| Assignment { columns: vec![column], value });

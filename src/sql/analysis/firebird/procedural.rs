@@ -7,6 +7,10 @@ use super::query::{call, plain};
 use crate::sql::analysis::Doubt;
 use crate::sql::analysis::syntax::{self, Body, Command, Expr, Program, Query};
 
+/// Reserved words, so no domain can have one of these names.
+const PLAIN_TYPES: &str =
+    "smallint int integer bigint numeric decimal dec boolean date time timestamp char character varchar";
+
 impl Parser<'_> {
     pub fn command(&mut self, query: Query) -> Command {
         let parsed =
@@ -39,9 +43,12 @@ impl Parser<'_> {
     pub fn anonymous_block(&mut self) -> Parsed<Program> {
         let parameter = |parser: &mut Self| {
             let name = parser.name()?;
+            let is_built_in = parser.sees_any(PLAIN_TYPES);
             let types = parser.skip_until("=");
             parser.expect("=")?;
-            Ok((name, parser.slot().ok_or_else(unexpected)?, types))
+            // A collation of the parameter's own, which a domain or TYPE OF may bring too, decides its comparisons.
+            let is_plain = is_built_in && !types.iter().any(|word| word[0] == "COLLATE");
+            Ok((name, Some(parser.slot().ok_or_else(unexpected)?).filter(|_| is_plain), types))
         };
         let parameters =
             self.sees("(").then(|| self.bracketed(|parser| parser.list(parameter))).transpose()?.unwrap_or_default();
@@ -51,7 +58,8 @@ impl Parser<'_> {
         let (start, assigned) = (self.at, self.body()?.assigned);
         for (name, slot, mut own_types) in parameters {
             types.append(&mut own_types);
-            self.constants.extend((!assigned.contains(&vec![format!(":{name}")])).then_some((name, slot)));
+            let slot = slot.filter(|_| !assigned.contains(&vec![format!(":{name}")]));
+            self.constants.extend(slot.map(|slot| (name, slot)));
         }
         (self.at, self.program.types) = (start, types);
         self.body()

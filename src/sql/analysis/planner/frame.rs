@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::scope::{Heading, Sym};
 use super::{Level, Planned, Planner};
-use crate::catalog::{Event, Relation, RelationId, Routine, RoutineId, Type};
+use crate::catalog::{Dependencies, Event, Relation, RelationId, Routine, RoutineId, Type};
 use crate::footprint::ColumnSet;
 use crate::sql::analysis::recipe::Cause;
 use crate::sql::analysis::{Doubt, postgres};
@@ -27,6 +27,8 @@ pub struct Frame {
     pub path: Path,
     /// The names were looked up when the text was stored, and are qualified unless they are built in.
     pub bound: bool,
+    /// Set if the text runs as it was compiled, against a schema that may have gained or moved columns since.
+    pub dependencies: Option<Arc<Dependencies>>,
     pub lexing: Lexing,
     /// It is not the client's statement.
     pub stored: bool,
@@ -55,7 +57,17 @@ pub struct Locals {
 impl Frame {
     pub fn session(path: Path, lexing: Lexing) -> Self {
         let (bound, stored, catches) = (false, false, false);
-        Self { path, bound, lexing, stored, trusts_operators: true, cause: None, catches, locals: Locals::default() }
+        Self {
+            path,
+            bound,
+            dependencies: None,
+            lexing,
+            stored,
+            trusts_operators: true,
+            cause: None,
+            catches,
+            locals: Locals::default(),
+        }
     }
 
     /// The frame of text that the database keeps, when it is reached from this one.

@@ -3,13 +3,13 @@
 use std::ops;
 
 use super::formula::{Formula, Var};
-use super::frame::{Manner, Subject};
+use super::frame::{Frame, Manner, Subject};
 use super::node::{Node, Scan, ScanId};
 use super::query::{Audience, Lineage, Rows};
 use super::scope::{Heading, Output, Range, Scope, Sym, visible};
 use super::value::terms;
 use super::{Planned, Planner};
-use crate::catalog::{Comparison, Relation, RelationKind};
+use crate::catalog::{Comparison, Dependent, Relation, RelationKind};
 use crate::footprint::ColumnSet;
 use crate::sql::analysis::recipe::Term;
 use crate::sql::analysis::syntax::{Alias, Comparator, Expr, Join, JoinKind, JoinOn, Literal, Name, Table};
@@ -75,7 +75,7 @@ impl<'c> Planner<'c> {
         );
         let column = |(array, name): (Term, &str)| {
             let values = Term::List([Term::Elements(Box::new(array))].into_iter().chain(padding.clone()).collect());
-            Output { name: Some(name.into()), sym: Sym::Term(Term::Varying(Box::new(values))) }
+            Output::new(Some(name.into()), Sym::Term(Term::Varying(Box::new(values))))
         };
         let heading = Heading { columns: elements.zip(names).map(column).collect(), open: true };
         Ok(Joined::single(Rows { node: Node::of(level.subqueries), heading, ..Rows::default() }, name))
@@ -134,6 +134,11 @@ impl<'c> Planner<'c> {
             RelationKind::View => self.definition(relation)?,
             _ => self.scan(relation)?,
         };
+        for column in &mut rows.heading.columns {
+            let name = column.name.as_deref().unwrap_or_default();
+            column.unconfirmed =
+                self.frame.dependencies.as_ref().is_some_and(|known| !known.includes(&relation.name, name));
+        }
         rows.lineage.relations.insert(0, relation);
         let scan = rows.lineage.scan.filter(|_| relation.kind != RelationKind::View);
         let mut joined = Joined::single(rows, Some(&relation.name));
@@ -160,7 +165,9 @@ impl<'c> Planner<'c> {
 
     fn stored_query(&mut self, owner: &Relation, text: Option<&str>, prefix: &str, scope: &Scope) -> Planned<Rows<'c>> {
         let text = format!("{prefix}{}", text.ok_or_else(|| hidden(owner))?);
-        let planned = self.within(self.frame.stored(true), |planner| {
+        let frame =
+            Frame { dependencies: self.catalog.dependencies(Dependent::View(owner.id)), ..self.frame.stored(true) };
+        let planned = self.within(frame, |planner| {
             planner.spend(text.len())?;
             let parsed = planner.parse_stored(&text)?;
             planner.parsed(&parsed, scope, Audience::Nobody)
@@ -175,7 +182,7 @@ impl<'c> Planner<'c> {
         for column in &relation.columns {
             let var = self.new_var(column.ty.clone(), Some((id, column.id)));
             vars.push((var, column.id));
-            heading.columns.push(Output { name: Some(column.name.as_str().into()), sym: Sym::Var(var) });
+            heading.columns.push(Output::new(Some(column.name.as_str().into()), Sym::Var(var)));
         }
         self.scans.push(Scan {
             relation,
@@ -309,7 +316,7 @@ impl<'c> Planner<'c> {
                     }
                     _ => Sym::Opaque,
                 };
-                Output { name: Some(name.as_str().into()), sym }
+                Output::new(Some(name.as_str().into()), sym)
             };
             let is_own = |column: &Output| !names.iter().any(|name| column.name.as_deref() == Some(name));
             Heading { columns: names.iter().map(merged).chain(all.columns.into_iter().filter(is_own)).collect(), ..all }

@@ -166,6 +166,7 @@ impl<'c> Planner<'c> {
             let sole = change.returning.is_none();
             let suffix = format!("{} {}", if sole { " RETURNING" } else { "," }, spelled.join(", "));
             self.returning = Some(Returning { suffix, columns: cells.len(), sole });
+            self.recipe.unique_keys = unique_keys(table).collect();
             self.expect_cells(table, &priorities, cells);
         }
     }
@@ -239,7 +240,13 @@ fn lookup_key<'t>(table: &Relation, columns: &[(&'t str, &Column)], writes: &[&W
     index.columns.iter().map(usable).collect()
 }
 
+/// A partial index says nothing of the rows that it leaves out, and one on an expression nothing of the columns.
+fn unique_keys(table: &Relation) -> impl Iterator<Item = Vec<ColumnId>> {
+    let unique = table.indexes.iter().filter(|index| index.unique.is_some() && !index.partial);
+    unique.filter_map(|index| index.columns.iter().copied().collect())
+}
+
+/// Whether each alternative of a filter names one row by a key. It decides only which images are worth asking for.
 fn pins_one_row(table: &Relation, rows: &Filter) -> bool {
-    let pinned = |column: &Option<ColumnId>| column.is_some_and(|column| rows.always_tests(column, Check::pins));
-    table.indexes.iter().any(|index| index.unique.is_some() && index.columns.iter().all(pinned))
+    unique_keys(table).any(|key| key.iter().all(|column| rows.always_tests(*column, Check::pins)))
 }

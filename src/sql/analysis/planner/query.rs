@@ -170,7 +170,8 @@ impl<'c> Planner<'c> {
                 Expr::Star(qualifiers) => {
                     let more = self.star(qualifiers, scope)?;
                     self.spend(more.size())?;
-                    heading.open |= more.open;
+                    // The columns may have been in another order when the text was compiled.
+                    heading.open |= more.open || self.frame.dependencies.is_some();
                     heading.columns.extend(more.columns);
                     continue;
                 }
@@ -182,7 +183,7 @@ impl<'c> Planner<'c> {
             };
             self.spend(sym.size())?;
             heading.open |= value.expands();
-            heading.columns.push(Output { name: alias.as_deref().or(value.column_name()).map(Rc::from), sym });
+            heading.columns.push(Output::new(alias.as_deref().or(value.column_name()).map(Rc::from), sym));
         }
         Ok(heading)
     }
@@ -216,7 +217,7 @@ impl<'c> Planner<'c> {
             };
             let terms = syms.iter().map(term).collect::<Option<_>>();
             let sym = terms.map_or(Sym::Opaque, |terms| Sym::Term(Term::Varying(Box::new(Term::Settled(terms)))));
-            Output { name: Some(format!("column{}", at + 1).into()), sym }
+            Output::new(Some(format!("column{}", at + 1).into()), sym)
         };
         let heading = match rows.iter().flatten().any(Expr::expands) {
             true => Heading::unknown(),

@@ -4,7 +4,7 @@ use super::frame::{Locals, Manner, Path, Subject};
 use super::query::Audience;
 use super::scope::{Scope, Sym};
 use super::{Planned, Planner};
-use crate::catalog::{Argument, Body, Comparison, Event, Routine, RoutineId, RoutineKind};
+use crate::catalog::{Argument, Body, Comparison, Dependent, Event, Routine, RoutineId, RoutineKind};
 use crate::footprint::{Extent, Sight};
 use crate::sql::analysis::postgres::{self, BuiltIn};
 use crate::sql::analysis::recipe::{ReadRecipe, Term, WriteRecipe};
@@ -119,6 +119,7 @@ impl<'c> Planner<'c> {
         }
         self.run_routines(&routine.helpers)?;
         let mut frame = self.frame.stored(matches!(routine.body, Body::BoundSql(_)));
+        frame.dependencies = self.catalog.dependencies(Dependent::Routine(routine.id));
         let program = match &routine.body {
             Body::BuiltIn => return self.built_in(&routine.name),
             Body::Harmless => return Ok(()),

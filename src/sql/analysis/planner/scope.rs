@@ -33,6 +33,14 @@ pub struct Output {
     /// `None` if the database makes up a name.
     pub name: Option<Rc<str>>,
     pub sym: Sym,
+    /// The column may be younger than the stored text that is being planned, whose names then mean something else.
+    pub unconfirmed: bool,
+}
+
+impl Output {
+    pub fn new(name: Option<Rc<str>>, sym: Sym) -> Self {
+        Self { name, sym, unconfirmed: false }
+    }
 }
 
 /// The columns of a table or a query.
@@ -49,7 +57,11 @@ impl Heading {
     }
 
     pub fn find(&self, name: &str) -> Option<&Sym> {
-        self.columns.iter().find(|column| column.name.as_deref() == Some(name)).map(|column| &column.sym)
+        self.named(name).min_by_key(|column| column.unconfirmed).map(|column| &column.sym)
+    }
+
+    fn named(&self, name: &str) -> impl Iterator<Item = &Output> {
+        self.columns.iter().filter(move |column| column.name.as_deref() == Some(name))
     }
 
     /// The work that a copy takes.
@@ -219,8 +231,14 @@ impl Planner<'_> {
         let mut unsure = false;
         for level in scope.levels() {
             let mut ranges = level.ranges.iter().filter(|range| !range.qualified_only);
-            if let Some(sym) = ranges.clone().find_map(|range| range.heading.find(column)) {
-                let mut sym = sym.clone();
+            for found in ranges.clone().flat_map(|range| range.heading.named(column)) {
+                let mut sym = found.sym.clone();
+                if found.unconfirmed {
+                    // The name may mean this column or whatever it would mean without it, so both count as read.
+                    self.touch(&sym);
+                    unsure = true;
+                    continue;
+                }
                 if unsure {
                     self.blur(&mut sym);
                 }

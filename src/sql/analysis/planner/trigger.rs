@@ -181,9 +181,9 @@ fn record(table: &Relation, of: Cause, side: Side, unsettled: ColumnSet) -> Head
         .columns
         .iter()
         .filter(|column| !unsettled.contains(column.id) && column.ty.comparison != Comparison::Opaque);
-    let output = |column: &Column| Output {
-        name: Some(Rc::from(column.name.as_str())),
-        sym: Sym::Term(Term::Image { of, side, column: column.id, comparison: column.ty.comparison }),
+    let output = |column: &Column| {
+        let image = Term::Image { of, side, column: column.id, comparison: column.ty.comparison };
+        Output::new(Some(Rc::from(column.name.as_str())), Sym::Term(image))
     };
     Heading { columns: known.map(output).collect(), open: true }
 }

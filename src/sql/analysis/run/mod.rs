@@ -19,7 +19,9 @@ use super::postgres::copy_data::CopyReader;
 use super::recipe::{Cause, Recipe, Side, WriteRecipe};
 use super::{Arguments, Ending, Plan, Source, postgres};
 use crate::catalog::Event;
-use crate::footprint::{ColumnId, ColumnSet, Footprint, Read, RowKey, RowPattern, RowSet, Sight, Write};
+use crate::footprint::{
+    ColumnId, ColumnSet, Footprint, Read, RowKey, RowPattern, RowSet, Sight, Value, ValueSet, Write,
+};
 
 /// No column has this number, so only a read of all columns includes it.
 const ROW_VERSION: ColumnId = ColumnId(0);
@@ -128,6 +130,23 @@ impl Execution {
             unbounded,
             utc,
             plan,
+        }
+    }
+
+    /// Whether the reported write certainly meets no second row: it inserts one row of VALUES, or its condition, with
+    /// the values of this run, leaves one value that is not NULL for each column of a unique key.
+    pub(crate) fn meets_one_row_at_most(&self) -> bool {
+        let recipe = &self.plan.recipe;
+        let Some((_, images)) = recipe.writes.iter().zip(&self.images).find(|(write, _)| write.reported) else {
+            return false;
+        };
+        let is_fixed = |row: &RowPattern, column: &ColumnId| {
+            row.get(*column).and_then(ValueSet::as_point).is_some_and(|value| *value != Value::Null)
+        };
+        match images.attempted.before.patterns() {
+            [] => true,
+            [row] => recipe.unique_keys.iter().any(|key| key.iter().all(|column| is_fixed(row, column))),
+            _ => false,
         }
     }
 

@@ -1,0 +1,160 @@
+//! What the server goes by where the text of a statement, a view or a routine would suggest something else: a collation
+//! that no column has, the schema of the day that the text was compiled, a trigger that has been dropped.
+
+use unskew::firebird::wire::status::code;
+
+use super::support::*;
+use crate::support::tools::{succeeds, unskew};
+use crate::support::{Cases, Proxy};
+
+const TABLES: &str = "CREATE TABLE a (x integer, y integer)^ CREATE TABLE b (x integer, y integer)^
+    CREATE TABLE pick (chosen integer)^ INSERT INTO b VALUES (1, 2)^ INSERT INTO pick VALUES (1)^";
+
+/// A name, what follows [`TABLES`], a read, and a write that changes its result.
+const CASES: &[[&str; 4]] = &[
+    [
+        "literals take their character set's default collation",
+        "ALTER CHARACTER SET UTF8 SET DEFAULT COLLATION unicode_ci^
+         CREATE TABLE w (s varchar(9) CHARACTER SET UTF8 COLLATE utf8)",
+        "SELECT count(*) FROM w WHERE s = 'x'",
+        "INSERT INTO w VALUES ('X')",
+    ],
+    [
+        "a stored literal keeps a default collation that has been changed back",
+        "ALTER CHARACTER SET UTF8 SET DEFAULT COLLATION unicode_ci^
+         CREATE TABLE w (s varchar(9) CHARACTER SET UTF8 COLLATE utf8)^
+         CREATE PROCEDURE p RETURNS (n integer) AS BEGIN SELECT count(*) FROM w WHERE s = 'x' INTO n; END^
+         ALTER CHARACTER SET UTF8 SET DEFAULT COLLATION utf8",
+        "EXECUTE PROCEDURE p",
+        "INSERT INTO w VALUES ('X')",
+    ],
+    [
+        "a column is added under the name of an outer one",
+        "CREATE VIEW v AS SELECT (SELECT y FROM b WHERE x = chosen) n FROM pick^ ALTER TABLE b ADD chosen integer",
+        "SELECT n FROM v",
+        "UPDATE pick SET chosen = 2",
+    ],
+    [
+        "a column is added under the name of an outer one, behind a star",
+        "CREATE VIEW v AS SELECT (SELECT y FROM (SELECT * FROM b) WHERE x = chosen) n FROM pick^
+         ALTER TABLE b ADD chosen integer",
+        "SELECT n FROM v",
+        "UPDATE pick SET chosen = 2",
+    ],
+    [
+        "a column is added under the name of one in a joined table",
+        "CREATE VIEW v AS SELECT y FROM b, pick WHERE chosen = 1^ ALTER TABLE b ADD chosen integer",
+        "SELECT count(*) FROM v",
+        "UPDATE pick SET chosen = 2",
+    ],
+    [
+        "a column is added under the name of a computed column's operand",
+        "CREATE TABLE c (k integer, n COMPUTED BY ((SELECT count(*) FROM a WHERE k = 1)))^ INSERT INTO c (k) VALUES (1)^
+         ALTER TABLE a ADD k integer",
+        "SELECT n FROM c",
+        "INSERT INTO a VALUES (0, 0, 7)",
+    ],
+    [
+        "columns move under a star",
+        "CREATE PROCEDURE p AS BEGIN INSERT INTO a (x, y) SELECT * FROM b WHERE x = 1 AND y = 2; END^
+         ALTER TABLE b ALTER y POSITION 1",
+        "SELECT count(*) FROM a WHERE x = 1",
+        "EXECUTE PROCEDURE p",
+    ],
+    [
+        "columns move back under an INSERT without a list",
+        "ALTER TABLE a ALTER y POSITION 1^ CREATE PROCEDURE p AS BEGIN INSERT INTO a VALUES (2, 1); END^
+         ALTER TABLE a ALTER x POSITION 1",
+        "SELECT count(*) FROM a WHERE x = 1",
+        "EXECUTE PROCEDURE p",
+    ],
+    [
+        "a view renames its star",
+        "CREATE VIEW v (y, x) AS SELECT * FROM a WHERE x > 0 AND y > 0",
+        "SELECT count(*) FROM v WHERE y = 5",
+        "INSERT INTO a VALUES (5, 2)",
+    ],
+    [
+        "a view renames the star of a derived table back",
+        "CREATE VIEW v (y, x) AS SELECT * FROM (SELECT y AS x, x AS y FROM a)",
+        "SELECT count(*) FROM v WHERE y = 5",
+        "INSERT INTO a VALUES (2, 5)",
+    ],
+    [
+        "the primary key changes under UPDATE OR INSERT",
+        "CREATE TABLE k (x integer NOT NULL, y integer NOT NULL, CONSTRAINT pk PRIMARY KEY (x))^ INSERT INTO k VALUES (1, 1)^
+         CREATE PROCEDURE p AS BEGIN UPDATE OR INSERT INTO k (x, y) VALUES (1, 2); END^
+         ALTER TABLE k DROP CONSTRAINT pk^ ALTER TABLE k ADD PRIMARY KEY (y)",
+        "SELECT count(*) FROM k WHERE y = 1",
+        "EXECUTE PROCEDURE p",
+    ],
+];
+
+#[tokio::test]
+async fn each_read_covers_the_write_that_changes_it() {
+    let mut cases = Cases::default();
+    for [name, schema, read, write] in CASES {
+        cases.run(name, assert_read_covers(&SERVER, &format!("{TABLES} {schema}"), read, write)).await;
+    }
+}
+
+#[tokio::test]
+async fn the_collation_of_a_block_parameter_counts() {
+    let schema = "CREATE DOMAIN caseless AS varchar(9) CHARACTER SET WIN1252 COLLATE win_ptbr;
+        CREATE TABLE w (s varchar(9) CHARACTER SET WIN1252, like_it caseless)";
+    let db = database(schema).await;
+    for (ty, read) in [
+        ("varchar(9)", "read W (S) where S = 'x'"),
+        ("caseless", "read W (S)"),
+        ("TYPE OF COLUMN w.like_it", "read W (S)"),
+        ("varchar(9) CHARACTER SET WIN1252 COLLATE win_ptbr", "read W (S)"),
+    ] {
+        let block = format!(
+            "EXECUTE BLOCK (x {ty} = ?) RETURNS (n integer) AS BEGIN SELECT count(*) FROM w WHERE s = :x INTO n; END"
+        );
+        let told = succeeds(&mut unskew(&["explain", "--backend", &db.url(), "--param", "x", &block])).await;
+        assert!(told.lines().any(|line| line.trim() == read), "{told}");
+    }
+}
+
+#[tokio::test]
+async fn what_the_server_recorded_keeps_stored_text_exact() {
+    let schema = "CREATE VIEW v (q, p, chosen) AS SELECT t.*, chosen FROM a t, pick^
+        CREATE PROCEDURE p AS BEGIN INSERT INTO b VALUES (1, 2); DELETE FROM a WHERE x = 3; END^
+        ALTER TABLE a ALTER y POSITION 1^ ALTER TABLE b ALTER y POSITION 1";
+    let db = database(&format!("{TABLES} {schema}")).await;
+    for (sql, line) in [
+        ("SELECT count(*) FROM v WHERE q = 5", "read A (X) where X = 5"),
+        ("EXECUTE PROCEDURE p", "insert into B giving X = 1 and Y = 2"),
+        ("EXECUTE PROCEDURE p", "delete from A where X = 3"),
+    ] {
+        let told = succeeds(&mut unskew(&["explain", "--backend", &db.url(), sql])).await;
+        assert!(told.lines().any(|each| each.trim() == line), "{told}");
+    }
+}
+
+#[tokio::test]
+async fn a_commit_trigger_counts_for_as_long_as_the_attachment_has_it() {
+    let create = "CREATE TRIGGER note ON TRANSACTION COMMIT AS BEGIN
+        IF (rdb$get_context('USER_TRANSACTION', 'note') = 1) THEN INSERT INTO a SELECT x, y FROM b; END^";
+    let mut cases = Cases::default();
+    for (name, made_by_itself, change) in [
+        ("dropped", false, "DROP TRIGGER note"),
+        ("made inactive", false, "ALTER TRIGGER note INACTIVE"),
+        ("emptied", false, "ALTER TRIGGER note AS BEGIN END"),
+        ("made by the attachment, and dropped by another", true, "DROP TRIGGER note"),
+    ] {
+        let case = async {
+            let db = database(&format!("{TABLES} {}", if made_by_itself { "" } else { create })).await;
+            let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+            let mut client = attach(&proxy).await;
+            client.script(statements(if made_by_itself { create } else { "SELECT 1 FROM pick" })).await.unwrap();
+            run(&proxy, change).await;
+            let mut first = Transaction { handle: client.begin("").await.unwrap(), client };
+            first.run("UPDATE pick SET chosen = rdb$set_context('USER_TRANSACTION', 'note', 1)").await;
+            run(&proxy, "UPDATE b SET y = 10 + (SELECT chosen FROM pick)").await;
+            assert_refused(first.commit().await, code::UPDATE_CONFLICT);
+        };
+        cases.run(name, case).await;
+    }
+}
