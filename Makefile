@@ -5,8 +5,10 @@ CARGO := scripts/with-tools cargo
 
 # The suites that run a second time, on the newest PostgreSQL.
 CORE_SUITES := guarantee:: protocol::
+# The releases of PostgreSQL on which `test-versions` runs them.
+OTHER_RELEASES ?= 13 14 16.2 16 17
 
-.PHONY: demo test lint bench tools
+.PHONY: demo test test-versions lint bench tools
 .NOTPARALLEL:
 
 demo:
@@ -17,8 +19,16 @@ test: tools lint
 	$(CARGO) test --locked
 	PG_BINDIR="$(TOOLS_DIR)/postgresql-18/bin" $(CARGO) test --locked --test integration -- $(CORE_SUITES)
 
+test-versions: tools
+	@scripts/install versions
+	for release in $(OTHER_RELEASES); do \
+		echo "PostgreSQL $$release"; \
+		PG_BINDIR="$(TOOLS_DIR)/postgresql-$$release/bin" $(CARGO) test --locked --test integration -- $(CORE_SUITES) || exit; \
+	done
+
 lint:
 	@scripts/install lint
+	scripts/with-tools shellcheck scripts/servers.sh
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 

@@ -93,13 +93,13 @@ async fn missing_knowledge_only_widens() {
 
     probe.analyzer = Analyzer::new(None, None, Arc::default());
     for sql in [
-        "SELECT 1::int + $1, coalesce(NULL, current_date)",
+        "SELECT 1::int, $1, coalesce(NULL, current_date)",
         "SELECT pg_catalog.now() FROM pg_catalog.pg_class",
         "CREATE TABLE u ()",
     ] {
         assert_eq!(probe.predict(sql, Arguments::Unknown).0, Footprint::default(), "{sql}");
     }
-    for sql in ["SELECT FROM t", "SELECT dynamic()", "DELETE FROM pg_catalog.pg_class"] {
+    for sql in ["SELECT FROM t", "SELECT dynamic()", "SELECT 1 + $1", "DELETE FROM pg_catalog.pg_class"] {
         assert_eq!(predicted(&probe, sql), ["read everything", "update everything"], "{sql}");
     }
     assert_eq!(predicted(&probe, "DROP TABLE t")[1], "update everything, visibly to running transactions");

@@ -131,6 +131,17 @@ impl Generator {
         self.relations.extend(["wide", "kept"]);
         sql +=
             "CREATE FUNCTION children(k int) RETURNS SETOF d LANGUAGE sql AS 'SELECT id, g, v, n FROM c WHERE g = k';";
+        // Only one partition has the unique index, so a row comes under it or leaves it by moving.
+        sql += &format!(
+            "CREATE TABLE m ({columns}) PARTITION BY LIST (n); CREATE TABLE m_rest PARTITION OF m DEFAULT;
+             CREATE TABLE m_low PARTITION OF m FOR VALUES IN (1, 2); CREATE UNIQUE INDEX ON m_low (g);
+             INSERT INTO m (id, g, n) VALUES (1, 1, 1), (2, 2, 2), (3, 3, 3), (4, 1, 4);"
+        );
+        let strict = self.condition(&["x"], 0);
+        sql += &format!(
+            "CREATE FUNCTION only_one(k int) RETURNS int LANGUAGE plpgsql STABLE AS $$ DECLARE one int; BEGIN
+                 SELECT x.id INTO STRICT one FROM p x WHERE x.g = k AND {strict}; RETURN one; END $$;"
+        );
         sql += &self.reactions();
         self.stored = false;
         sql
@@ -324,6 +335,44 @@ impl Generator {
         };
         let sql = format!("SELECT {columns} FROM {from} x WHERE {}", self.condition(&["x"], 1));
         self.statement(sql)
+    }
+
+    /// An update by key, and a query that looks for the value which it has set.
+    pub fn update_and_look(&mut self) -> [Statement; 2] {
+        let (table, column, shown) = (self.pick(&["p", "c", "d", "m"]), self.pick(&["g", "n"]), self.column());
+        let (id, value) = (1 + self.roll(4), 1 + self.roll(4));
+        let update = format!("UPDATE {table} SET {column} = {value} WHERE id = {id}");
+        [update, format!("SELECT {shown} FROM {table} WHERE {column} = {value}")].map(|sql| self.statement(sql))
+    }
+
+    /// An update of one row by its key, in a table that may be partitioned by the column.
+    pub fn update_by_key(&mut self) -> Statement {
+        let (table, column) = (self.pick(&["p", "c", "d", "m", "m"]), self.pick(&["g", "v", "n", "n"]));
+        let sql = format!("UPDATE {table} SET {column} = {} WHERE id = {}", self.value(column), 1 + self.roll(4));
+        self.statement(sql)
+    }
+
+    /// An insert that meets the unique index of one partition.
+    pub fn insert_into_partition(&mut self) -> Statement {
+        let tail = self.pick(&["", "ON CONFLICT DO NOTHING"]);
+        let sql = format!("INSERT INTO m (id, g, n) VALUES (9, {}, {}) {tail}", self.value("g"), 1 + self.roll(2));
+        self.statement(sql)
+    }
+
+    /// A query whose planning calls a function, which fails unless it finds exactly one row.
+    pub fn strict_lookup(&mut self) -> Statement {
+        let sql = format!("SELECT id FROM d WHERE n = only_one({})", self.value("g"));
+        self.statement(sql)
+    }
+
+    /// A column's type, the type that it is altered to, and a value that the two read differently.
+    pub fn alteration(&mut self) -> [&'static str; 3] {
+        self.pick(&[
+            ["timestamp", "timestamptz", "2020-01-02 10:00+03"],
+            ["date", "timestamp", "2020-01-02 10:00"],
+            ["real", "float8", "0.1"],
+            ["char(3)", "varchar(3)", "a "],
+        ])
     }
 
     /// The condition of a write, which is often a key.

@@ -8,5 +8,6 @@ mod generate;
 mod orms;
 mod probe;
 mod property;
+mod sessions;
 mod through_proxy;
 mod values;

@@ -6,7 +6,7 @@ use super::generate::{Generator, Statement};
 use super::probe::{Probe, Run, overlap, untyped};
 use crate::support::{Database, Login, Sql, scaled, seed};
 
-const SHARED: &str =
+pub const SHARED: &str =
     "CREATE EXTENSION citext; CREATE TYPE mood AS ENUM ('sad', 'ok', 'glad'); CREATE DOMAIN price AS numeric(3, 1)";
 
 #[derive(Default)]

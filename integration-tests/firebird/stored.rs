@@ -158,3 +158,27 @@ async fn a_commit_trigger_counts_for_as_long_as_the_attachment_has_it() {
         cases.run(name, case).await;
     }
 }
+
+#[tokio::test]
+async fn a_key_that_was_taken_and_given_back_has_been_read() {
+    let schema =
+        "CREATE TABLE seat (id integer NOT NULL PRIMARY KEY, place integer UNIQUE); CREATE TABLE flag (up integer);
+        INSERT INTO seat VALUES (1, 1)";
+    let (take, change) = ("UPDATE seat SET place = 2 WHERE id = 1", "UPDATE seat SET place = 3 WHERE id = 1");
+    let in_one = format!("EXECUTE BLOCK AS BEGIN {take}; {change}; END");
+    for (steps, proxied) in
+        [&[take, change][..], &[&in_one]].into_iter().flat_map(|steps| [(steps, false), (steps, true)])
+    {
+        let db = database(schema).await;
+        let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+        let target = if proxied { &*proxy } else { &db };
+        let (mut first, mut second) =
+            (Transaction::begin(target, "").await, Transaction::begin(target, "NO WAIT").await);
+        for sql in steps.iter().chain(&["INSERT INTO flag VALUES (1)"]) {
+            first.run(sql).await;
+        }
+        second.run("INSERT INTO seat SELECT 2, 2 + count(*) FROM flag").await;
+        second.commit().await.unwrap();
+        assert_eq!(first.commit().await.is_err(), proxied, "{steps:?}");
+    }
+}

@@ -9,14 +9,7 @@ const COUNTER: &str = "CREATE TABLE u (k int, x int); INSERT INTO u VALUES (1, 0
 const BUMP: &str = "UPDATE u SET x = x + 1 WHERE k = 2";
 
 /// A name, a schema, a write, and a read whose result the write changes.
-const CASES: [[&str; 4]; 8] = [
-    [
-        "an upsert of a row that its view hides",
-        "CREATE TABLE item (id int PRIMARY KEY, status text, note text); INSERT INTO item VALUES (1, 'closed', '');
-         CREATE VIEW v AS SELECT * FROM item WHERE status = 'open'",
-        "INSERT INTO v VALUES (1, 'open', '') ON CONFLICT (id) DO UPDATE SET status = 'open'",
-        "SELECT count(*) FROM item WHERE status = 'closed'",
-    ],
+const CASES: [[&str; 4]; 7] = [
     [
         "a trigger that skips its row by emptying NEW",
         "CREATE TABLE inbox (id int);
@@ -85,4 +78,24 @@ async fn each_closes_a_cycle() {
         ]);
         cases.run(name, assert_one_refusal(&format!("{PAIR}; {COUNTER}; {schema}"), ["UTF8"; 2], &steps)).await;
     }
+}
+
+/// Newer minor releases refuse the upsert themselves, and then it has written nothing to be ordered against.
+#[tokio::test]
+async fn an_upsert_of_a_row_that_its_view_hides_closes_a_cycle_where_the_server_runs_it() {
+    let setup = format!(
+        "{PAIR}; CREATE TABLE item (id int PRIMARY KEY, status text, note text); INSERT INTO item VALUES (1, 'closed', '');
+         CREATE VIEW v AS SELECT * FROM item WHERE status = 'open'"
+    );
+    let steps = queries(&[
+        (0, "BEGIN; SELECT FROM t"),
+        (1, "BEGIN; SELECT count(*) FROM item WHERE status = 'closed'"),
+        (0, "INSERT INTO v VALUES (1, 'open', '') ON CONFLICT (id) DO UPDATE SET status = 'open'; COMMIT"),
+        (1, "INSERT INTO t VALUES (3, 0); COMMIT"),
+    ]);
+    let direct = duet(&*Database::with(&setup).await, ["UTF8"; 2], &steps).await;
+    assert!(direct.is_empty() || direct == ["55000"], "{direct:?}");
+    let db = Database::with(&setup).await;
+    let proxied = duet(&*Proxy::start(&db, &["--retries", "0"]).await, ["UTF8"; 2], &steps).await;
+    assert_eq!(proxied, [direct.first().map_or("40001", String::as_str)]);
 }

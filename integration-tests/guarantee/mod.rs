@@ -3,6 +3,7 @@
 //! Every check also runs on plain snapshot isolation, where it has to find the anomaly. `session`, `replay`,
 //! `families`, `history` and `papers` know no backend, so any server's tests can use them.
 
+mod assumptions;
 mod commits;
 mod concurrent;
 mod corners;

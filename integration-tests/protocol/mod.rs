@@ -4,6 +4,7 @@ mod bad_input;
 mod differential;
 mod generated;
 mod login;
+mod migrations;
 mod round_trips;
 mod scripted;
 mod scripts;

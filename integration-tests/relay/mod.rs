@@ -5,6 +5,7 @@ mod lifecycle;
 mod names;
 mod policies;
 mod retries;
+mod setups;
 mod snapshots;
 mod tls;
 

@@ -224,3 +224,25 @@ async fn a_statement_that_sql_prepared_and_the_protocol_closed_is_not_replayed()
     assert_eq!(transcript(&victim.exchange(&pipeline).await), "2, C UPDATE 1, 3, 1, 2, E 40001, Z I");
     assert_eq!(balances(&db).await, "11 20 30");
 }
+
+#[tokio::test]
+async fn a_transaction_is_not_replayed_from_session_state_that_its_first_attempt_has_moved() {
+    let schema = "CREATE SEQUENCE s; CREATE TABLE note (n bigint, id bigint DEFAULT nextval('s'));
+        CREATE FUNCTION take(c refcursor) RETURNS void LANGUAGE plpgsql AS $$ DECLARE job int; BEGIN
+            FETCH c INTO job; INSERT INTO note VALUES (job); END $$";
+    for (state, use_of_it) in [
+        ("SELECT nextval('s')", "INSERT INTO note VALUES (lastval())"),
+        ("SELECT nextval('s')", "INSERT INTO note VALUES (currval('s'))"),
+        ("DECLARE jobs CURSOR WITH HOLD FOR SELECT generate_series(1, 9)", "SELECT take('jobs')"),
+    ] {
+        let db = Database::with(&format!("{ACCOUNTS}; {schema}")).await;
+        let proxy = Proxy::start(&db, &[]).await;
+        let victim = proxy.connect().await;
+        victim.run(state).await;
+        victim.run(&format!("BEGIN; {use_of_it}")).await;
+        assert_eq!(victim.value("SELECT n FROM note").await, "1");
+        proxy.connect().await.run(BUMP).await;
+        victim.fails(BUMP, "40001").await;
+        assert_eq!((retries(&proxy, "ineligible").await, retries(&proxy, "diverged").await), (1.0, 0.0), "{use_of_it}");
+    }
+}

@@ -7,6 +7,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::pki_types::ServerName;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::process::Command;
 use unskew::sandbox::postgres::{Options, Tls};
 
 use crate::support::wire::*;
@@ -193,4 +194,47 @@ async fn unix_sockets_work_on_both_legs() {
     proxy.signal(nix::sys::signal::Signal::SIGTERM);
     proxy.wait_for_exit().await;
     assert_eq!(directory.path().read_dir().unwrap().count(), 0);
+}
+
+/// The verdicts are libpq's, which the test confirms with psql.
+#[tokio::test]
+async fn a_backend_certificate_is_judged_as_libpq_judges_it() {
+    let directory = TempDir::new().unwrap();
+    let openssl = async |arguments: &str| {
+        tools::succeeds(Command::new("openssl").current_dir(directory.path()).args(arguments.split(' '))).await
+    };
+    let read = |name: &str| std::fs::read_to_string(directory.path().join(name)).unwrap();
+    std::fs::write(directory.path().join("named"), "subjectAltName=IP:127.0.0.1").unwrap();
+    std::fs::write(directory.path().join("other"), "subjectAltName=IP:127.0.0.9").unwrap();
+    std::fs::write(directory.path().join("authority"), "basicConstraints=critical,CA:TRUE").unwrap();
+    for (name, subject) in [("server", "127.0.0.1"), ("root", "root"), ("forger", "root")] {
+        openssl(&format!("req -new -newkey rsa:2048 -nodes -subj /CN={subject} -keyout {name}.key -out {name}.csr"))
+            .await;
+    }
+    for (name, key, days) in [("root", "root", 2), ("old", "root", -1), ("forger", "forger", 2)] {
+        openssl(&format!("x509 -req -in {key}.csr -signkey {key}.key -extfile authority -days {days} -out {name}.crt"))
+            .await;
+    }
+    let mut cases = Cases::default();
+    for (name, signing, root, accepted) in [
+        ("its own root", "-signkey server.key -extfile named -days 2", "server", true),
+        ("its own root, expired", "-signkey server.key -extfile named -days -1", "server", false),
+        ("for another host", "-signkey server.key -extfile other -days 2", "server", false),
+        ("without extensions", "-CA root.crt -CAkey root.key -days 2", "root", true),
+        ("without extensions, expired", "-CA root.crt -CAkey root.key -days -1", "root", false),
+        ("without extensions, forged", "-CA forger.crt -CAkey forger.key -days 2", "root", false),
+        ("under a root that has expired", "-CA root.crt -CAkey root.key -extfile named -days 2", "old", false),
+    ] {
+        let case = async {
+            openssl(&format!("x509 -req -in server.csr {signing} -set_serial 7 -out server.crt")).await;
+            let tls = Tls { certificate: read("server.crt"), key: read("server.key") };
+            let server = Server::start(Options { tls: Some(tls), ..Options::default() }).await;
+            let root = directory.path().join(format!("{root}.crt")).display().to_string();
+            let libpq =
+                psql(&server.endpoint(), &[("PGSSLMODE", "verify-full"), ("PGSSLROOTCERT", &root)], "SELECT 1").await;
+            let ours = start(&server.endpoint(), &format!("sslmode=verify-full&sslrootcert={root}"), &[]).await;
+            assert_eq!((libpq.is_ok(), ours.is_ok()), (accepted, accepted), "{libpq:?} {:?}", ours.as_ref().err());
+        };
+        cases.run(name, case).await;
+    }
 }

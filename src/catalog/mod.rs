@@ -2,6 +2,7 @@
 
 mod dependencies;
 mod describe;
+mod particulars;
 mod relation;
 mod routine;
 mod types;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 pub(crate) use dependencies::{Dependencies, Dependent};
 use foldhash::HashMap;
+pub(crate) use particulars::{Particulars, RoutineTraits};
 pub use relation::{
     Action, Column, Event, Expression, Fill, ForeignKey, Index, Readers, Relation, RelationId, RelationKind, Rule,
     Timing, Trigger, Uniqueness,
@@ -52,6 +54,7 @@ pub struct Catalog {
     pub unicode: bool,
     /// Set when another session's lock hid a definition. The analysis stays safe, but a later load will be sharper.
     pub partial: bool,
+    pub(crate) particulars: Particulars,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -1,6 +1,7 @@
 //! Gives a certifier its clock, puts the events of all sessions in one order, and lets sessions wait for each other.
 
 use std::collections::BTreeMap;
+use std::hash::Hash;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
@@ -9,11 +10,13 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::owners::{Owner, Owners};
 use crate::certify::{Certifier, Load, Outcome, Request, Tick, TxnId, Verdict, Window, Workload};
 
 pub struct Arbiter {
     clock: AtomicU64,
     state: Mutex<State>,
+    owners: Owners,
 }
 
 struct State {
@@ -63,6 +66,7 @@ impl Arbiter {
         Arc::new(Self {
             clock: AtomicU64::new(1),
             state: Mutex::new(State { seat, next_id: 1, open: BTreeMap::new() }),
+            owners: Owners::new(),
         })
     }
 
@@ -91,7 +95,7 @@ impl Arbiter {
             Seat::Inline(certifier) => certifier.begin(id, opened),
             Seat::Apart { events, .. } => drop(events.send(Event::Begin(id, opened))),
         }
-        Ticket { arbiter: self.clone(), id, opened, closed, outcome: Outcome::Aborted }
+        Ticket { arbiter: self.clone(), id, opened, closed, outcome: Outcome::Aborted, owner: None }
     }
 
     /// `None` if the certifier's thread is gone.
@@ -188,9 +192,20 @@ pub struct Ticket {
     opened: Tick,
     closed: Option<Tick>,
     outcome: Outcome,
+    owner: Option<Owner>,
 }
 
 impl Ticket {
+    /// Says which roles the transaction runs as. Its refusal then shows no statement of any other.
+    pub(crate) fn set_owner(&mut self, roles: impl Hash) {
+        let owner = *self.owner.insert(self.arbiter.owners.owner(roles));
+        self.arbiter.owners.record(self.id, owner);
+    }
+
+    pub(super) fn may_see_statements_of(&self, other: TxnId) -> bool {
+        other == self.id || self.owner.is_none_or(|owner| self.arbiter.owners.is_owned_by(other, owner))
+    }
+
     pub fn id(&self) -> TxnId {
         self.id
     }

@@ -117,9 +117,9 @@ impl Database {
                     return Err(Abort { unsettled: earlier, ..Abort::new(AbortReason::Unsafe, detail) });
                 }
             }
-            Some(Verdict::Observe(conflict)) => drop(self.explain(&conflict)),
+            Some(Verdict::Observe(conflict)) => drop(self.explain(&conflict, ticket)),
             Some(Verdict::Refuse(conflict)) => {
-                let Explanation { detail, table, .. } = self.explain(&conflict);
+                let Explanation { detail, table, .. } = self.explain(&conflict, ticket);
                 let contention = Contention::over(conflict.edges.iter().map(|edge| edge.extent).min());
                 let unsettled = conflict.unsettled;
                 return Err(Abort { table, contention, unsettled, ..Abort::new(AbortReason::Unsafe, detail) });

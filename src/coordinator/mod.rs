@@ -10,6 +10,7 @@ mod database;
 mod in_doubt;
 mod keeper;
 mod members;
+mod owners;
 mod registry;
 mod reporting;
 mod retry;

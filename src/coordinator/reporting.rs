@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Abort, Contention, Database};
+use super::{Abort, Contention, Database, Ticket};
 use crate::catalog::Catalog;
 use crate::certify::Conflict;
 use crate::daemon::IdentityWrite;
@@ -12,9 +12,11 @@ use crate::telemetry::{AbortReason, Collision, Explanation, RetryOutcome, Scope,
 use crate::transaction::Transaction;
 
 impl Database {
-    pub(super) fn explain(&self, conflict: &Conflict) -> Explanation {
+    pub(super) fn explain(&self, conflict: &Conflict, victim: &Ticket) -> Explanation {
         let catalog = self.schema.latest().catalog.clone().unwrap_or_default();
-        self.services.telemetry.conflict(&self.name, conflict, &*catalog as &Catalog)
+        self.services
+            .telemetry
+            .conflict_for(&self.name, conflict, &*catalog as &Catalog, &|id| victim.may_see_statements_of(id))
     }
 
     /// Records an abort that the backend decided, in a statement with this footprint.

@@ -73,7 +73,7 @@ impl Services {
     }
 
     /// Whether this is the first time that a thing is worth a log line. Past 100,000 things, none is.
-    pub(super) fn is_news(&self, thing: impl Hash) -> bool {
+    pub(crate) fn is_news(&self, thing: impl Hash) -> bool {
         let mut logged = self.logged.lock();
         let hash = logged.hasher().hash_one(thing);
         logged.len() < 100_000 && logged.insert(hash)

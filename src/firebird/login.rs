@@ -80,6 +80,7 @@ pub struct Attachment {
     pub id: i64,
     pub utf8: bool,
     pub application: Arc<str>,
+    pub user: Arc<str>,
     /// The catalog from just before it attached, if the database was open then.
     pub catalog_before: Option<Arc<Version>>,
 }
@@ -125,7 +126,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     }?;
     let purpose = match request.op {
         op::SERVICE_ATTACH => Purpose::Services,
-        _ => join(proxy, &mut backend, parameters, catalogs).await?,
+        _ => join(proxy, &mut backend, parameters, &account(&user), catalogs).await?,
     };
     client.write(&attached.encode());
     Ok(Admission { backend, purpose, _seat })
@@ -177,6 +178,7 @@ async fn join(
     proxy: &Proxy,
     backend: &mut Link,
     parameters: &[u8],
+    user: &str,
     mut catalogs: HashMap<String, Arc<Version>>,
 ) -> Result<Purpose, Rejection> {
     let items = [database::ID, database::ATTACHMENT, database::CHARSET];
@@ -206,6 +208,7 @@ async fn join(
     let program = String::from_utf8_lossy(info::parameter(parameters, dpb::PROCESS).unwrap_or_default());
     Ok(Purpose::Database(Attachment {
         catalog_before: catalogs.remove(&database.name),
+        user: user.into(),
         database,
         signals,
         id: number(database::ATTACHMENT) as i64,

@@ -7,6 +7,7 @@
 mod access;
 mod columns;
 mod rows;
+mod undone;
 mod value;
 mod value_set;
 mod whole;
@@ -14,6 +15,7 @@ mod whole;
 pub use access::{Extent, Origin, Read, RowKey, Sight, TableId, Write};
 pub use columns::{ColumnId, ColumnSet};
 pub use rows::{RowPattern, RowSet};
+pub(crate) use undone::reads_through_undone;
 pub use value::{Float, Value};
 pub use value_set::{Interval, ValueSet};
 pub use whole::Footprint;

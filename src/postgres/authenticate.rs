@@ -43,6 +43,11 @@ fn request(frame: &Frame) -> Option<(u32, &[u8])> {
     (frame.tag() == tag::AUTHENTICATION).then_some((reader.u32().ok()?, reader.0))
 }
 
+/// Whether the backend's first message lets the client in, with no challenge before it.
+pub fn asks_for_nothing(first: &Frame) -> bool {
+    matches!(request(first), Some((authentication::OK, _)))
+}
+
 impl Login<'_> {
     /// Starts from the backend's first message, and returns its last: AuthenticationOk or an error. The client has not
     /// been sent that one.

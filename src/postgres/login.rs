@@ -7,10 +7,11 @@ use bytes::Bytes;
 use tokio::io::AsyncReadExt;
 use tokio_rustls::TlsAcceptor;
 
-use super::authenticate::{Login, receive};
+use super::authenticate::{Login, asks_for_nothing, receive};
 use super::peer::Peer;
 use super::proxy::Proxy;
 use super::socket::Socket;
+use super::suitability::warn_of_trust;
 use super::tls::{ALPN, Identity};
 use super::wire::backend::tag;
 use super::wire::startup::{Opening, Startup};
@@ -159,6 +160,7 @@ pub async fn admit(
     }
 
     let (mut backend, first) = open_backend(proxy, startup).await?;
+    let is_trusted = asks_for_nothing(&first);
     let certificate = identity.map(|identity| &*identity.certificate);
     let postgres = &proxy.registry.backend;
     let mut frame = Login { client, backend: &mut backend, postgres, user: &user, certificate }.run(first).await?;
@@ -172,6 +174,9 @@ pub async fn admit(
         frame = receive(&mut backend).await?;
     }
 
+    if is_trusted && proxy.services.is_news(("trusted", &user)) {
+        warn_of_trust(&user);
+    }
     let signals = Arc::new(Signals::default());
     let database = proxy.registry.join(&database, &signals).await.map_err(|error| match error {
         JoinError::Standby => Rejection::new(ConnectionRefusal::NotReady, code::CANNOT_CONNECT_NOW, error),

@@ -2,6 +2,7 @@
 
 mod authenticate;
 pub mod catalog;
+mod certificate;
 pub mod connect;
 mod encoding;
 mod login;
@@ -12,6 +13,7 @@ mod server;
 mod session;
 pub mod socket;
 mod socket_file;
+mod suitability;
 mod tls;
 mod watch;
 pub mod wire;

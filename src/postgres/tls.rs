@@ -6,14 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ServerConfig};
 
+use super::certificate::Verifier;
 use crate::config::{BackendUrl, SslMode, TlsFiles};
 
 pub const ALPN: &[u8] = b"postgresql";
@@ -106,13 +104,8 @@ pub fn client_config(url: &BackendUrl, own: bool) -> anyhow::Result<Arc<ClientCo
         (_, Some(path)) => Some(certificates(path)?),
         (_, None) => bail!("sslmode=verify-ca and verify-full need roots: add sslrootcert=FILE or sslrootcert=system"),
     };
-    let trust = trusted.map(|certificates| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates.iter().cloned());
-        Trust { roots, certificates }
-    });
     let algorithms = provider().signature_verification_algorithms;
-    let verifier = Verifier { trust, check_name: url.sslmode == SslMode::VerifyFull, algorithms };
+    let verifier = Verifier { roots: trusted, check_name: url.sslmode == SslMode::VerifyFull, algorithms };
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .dangerous()
@@ -123,69 +116,4 @@ pub fn client_config(url: &BackendUrl, own: bool) -> anyhow::Result<Arc<ClientCo
     };
     config.alpn_protocols = vec![ALPN.to_vec()];
     Ok(Arc::new(config))
-}
-
-#[derive(Debug)]
-struct Trust {
-    roots: RootCertStore,
-    certificates: Vec<CertificateDer<'static>>,
-}
-
-/// libpq's three degrees of checking: none, the chain, and the chain with the host name.
-#[derive(Debug)]
-struct Verifier {
-    trust: Option<Trust>,
-    check_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        end_entity: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        if let Some(trust) = &self.trust {
-            let parsed = ParsedCertificate::try_from(end_entity)?;
-            // A self-signed server certificate given as its own root is usual with libpq, and no chain to rustls.
-            if !trust.certificates.contains(end_entity) {
-                verify_server_cert_signed_by_trust_anchor(
-                    &parsed,
-                    &trust.roots,
-                    intermediates,
-                    now,
-                    self.algorithms.all,
-                )?;
-            }
-            if self.check_name {
-                verify_server_name(&parsed, name)?;
-            }
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

@@ -9,6 +9,8 @@
 //! A session takes MEMBER and then tests the tenure. A successor takes LEADER, which ends the tenure, and then looks for
 //! members. So either the session learns that it is too late, or the successor sees it.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -17,8 +19,10 @@ use tokio_postgres::{Client, Statement};
 
 use super::catalog;
 use super::connect::Dialer;
+use super::suitability::{check_own_sessions, check_primary, check_version};
 use crate::catalog::Catalog;
 use crate::coordinator::{Backend, Patrol, Watch};
+use crate::transaction::Policy;
 
 /// "skew" in ASCII.
 pub const LOCK_SPACE: i32 = 0x736b_6577;
@@ -55,13 +59,20 @@ const PATROL: &str = "
 pub struct Postgres {
     pub dialer: Dialer,
     fence_timeout: Duration,
+    /// It matters whether the backend is a pooler, and that has not been ruled out yet.
+    may_be_pooled: AtomicBool,
     /// The connection to the URL's database, while there is one.
     home: Mutex<Weak<Client>>,
 }
 
 impl Postgres {
-    pub fn new(dialer: Dialer, fence_timeout: Duration) -> Self {
-        Self { dialer, fence_timeout, home: Mutex::default() }
+    pub fn new(dialer: Dialer, fence_timeout: Duration, policy: Policy) -> Self {
+        Self {
+            dialer,
+            fence_timeout,
+            may_be_pooled: AtomicBool::new(policy != Policy::Observe),
+            home: Mutex::default(),
+        }
     }
 
     /// A role's stored SCRAM secret, or `Some("")` if it has none. `None` if the proxy may not read them.
@@ -120,13 +131,24 @@ impl Backend for Postgres {
 
     async fn watch(&self, database: &str, tenure: Option<i32>) -> anyhow::Result<Option<Connection>> {
         let client = Arc::new(self.dialer.client(database).await?);
+        check_version(&client).await?;
+        // The fence must not be taken on a pooled session, where it would outlast us. If the backend has no room for a
+        // second connection, the sessions' own check is left.
+        if self.may_be_pooled.load(Relaxed)
+            && let Ok(second) = self.dialer.client(database).await
+        {
+            check_own_sessions(&client, &second).await?;
+            self.may_be_pooled.store(false, Relaxed);
+        }
         client
             .batch_execute(
                 "SET jit = off; SET statement_timeout = '60s';
                  SET default_transaction_isolation = 'read committed'",
             )
             .await?;
-        check_version(&client).await?;
+        if tenure.is_some() {
+            check_primary(&client).await?;
+        }
         if let Some(tenure) = tenure
             && !self.take_fence(&client, tenure).await?
         {
@@ -137,16 +159,6 @@ impl Backend for Postgres {
         }
         Ok(Some(Connection { patrol: client.prepare(PATROL).await?, client, fenced: tenure.is_some() }))
     }
-}
-
-/// Before these releases, a VACUUM in a pipeline committed the writes ahead of it, which we could not certify.
-async fn check_version(client: &Client) -> anyhow::Result<()> {
-    let version: i32 =
-        client.query_one("SELECT pg_catalog.current_setting('server_version_num')::int", &[]).await?.try_get(0)?;
-    let (major, minor) = (version / 10_000, version % 10_000);
-    let supported = matches!((major, minor), (13, 10..) | (14, 7..) | (15, 2..) | (16.., _));
-    anyhow::ensure!(supported, "PostgreSQL {major}.{minor} is too old; upgrade to 13.10, 14.7, 15.2 or anything later");
-    Ok(())
 }
 
 pub struct Connection {

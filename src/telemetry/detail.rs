@@ -1,9 +1,23 @@
 //! A conflict in words.
 
 use super::record::{Dependency, Edge, Party, Record};
+use crate::certify::TxnId;
 
-/// The DETAIL of a client's error. Other clients' application names stay out of it.
-pub(super) fn for_client(record: &Record) -> String {
+/// The DETAIL of a client's error. Other clients' application names stay out of it, and so do the statements and the
+/// columns of transactions that it may not see.
+pub(super) fn for_client(record: &Record, may_see: &dyn Fn(TxnId) -> bool) -> String {
+    let mut record = record.clone();
+    for edge in &mut record.edges {
+        for party in [&mut edge.from, &mut edge.to] {
+            if record.victim.is_some()
+                && !party.transaction.is_some_and(|id| may_see(TxnId(id)))
+                && !party.statement.is_empty()
+            {
+                party.statement = "(withheld; the operator finds it under the number of this conflict)".into();
+                edge.columns.clear();
+            }
+        }
+    }
     let mut lines = vec![format!("Conflict {}: {}.", record.id, record.headline())];
     lines.extend(record.story("this transaction"));
     lines.join("\n")

@@ -34,7 +34,7 @@ use prometheus::IntGauge;
 pub use record::{Collision, Names, Record};
 pub use report::{Report, Selection, Skipped};
 
-use crate::certify::{Conflict, Mode, Reason, Workload};
+use crate::certify::{Conflict, Mode, Reason, TxnId, Workload};
 use crate::daemon::{Daemons, Rules};
 
 /// The state of the whole proxy, summed over its databases.
@@ -196,6 +196,17 @@ impl Telemetry {
     /// Records a certifier's conflict for the page and the log. In mode `observe` it also counts the anomaly; in the
     /// others, call [`Telemetry::abort`] as well.
     pub fn conflict(&self, database: &str, conflict: &Conflict, names: &dyn Names) -> Explanation {
+        self.conflict_for(database, conflict, names, &|_| true)
+    }
+
+    /// As above, for a client that may see the statements of some transactions only.
+    pub(crate) fn conflict_for(
+        &self,
+        database: &str,
+        conflict: &Conflict,
+        names: &dyn Names,
+        may_see: &dyn Fn(TxnId) -> bool,
+    ) -> Explanation {
         let observed = self.mode == Mode::Observe;
         if observed {
             let evidence = match conflict.reason {
@@ -205,18 +216,18 @@ impl Telemetry {
             };
             self.metrics.anomalies.get(evidence).inc();
         }
-        self.keep(Record::of_conflict(database, conflict, names, observed))
+        self.keep(Record::of_conflict(database, conflict, names, observed), may_see)
     }
 
     /// Records an abort that came from the backend, where only the loser is known. Call [`Telemetry::abort`] as well.
     pub fn collision(&self, collision: &Collision) -> Explanation {
-        self.keep(Record::of_collision(collision))
+        self.keep(Record::of_collision(collision), &|_| true)
     }
 
-    fn keep(&self, record: Record) -> Explanation {
+    fn keep(&self, record: Record, may_see: &dyn Fn(TxnId) -> bool) -> Explanation {
         let record = record.stamped(self.next_conflict.fetch_add(1, Ordering::Relaxed), jiff::Timestamp::now());
         let table = record.edges.iter().find_map(|edge| edge.table.clone());
-        let explanation = Explanation { id: record.id.clone(), detail: detail::for_client(&record), table };
+        let explanation = Explanation { id: record.id.clone(), detail: detail::for_client(&record, may_see), table };
         let record = std::sync::Arc::new(record);
         self.groups.lock().add(&record);
         if let Some(log) = &self.log {

@@ -5,7 +5,7 @@ use std::mem::take;
 use std::sync::Arc;
 
 use super::{Budget, Charge};
-use crate::footprint::{Extent, Footprint, Origin, Read, Sight, Write};
+use crate::footprint::{Extent, Footprint, Origin, Read, Sight, Write, reads_through_undone};
 use crate::sql::control::Name;
 
 #[derive(Debug)]
@@ -14,6 +14,7 @@ pub struct Ledger {
     savepoints: Vec<Savepoint>,
     /// Where the transaction may have made a row of its own, or given one another key.
     new_keys: BTreeSet<Extent>,
+
     bytes: usize,
     charge: Charge,
     widened: bool,
@@ -83,15 +84,12 @@ impl Ledger {
     /// Forgets the writes since the savepoint. The reads stay: the client may act on what it saw.
     pub fn roll_back_to(&mut self, name: &[u8]) {
         let found = self.find(name);
-        let first_read = match found.and_then(|at| self.savepoints[at].mark) {
-            Some((reads, writes)) => {
-                self.footprint.writes.truncate(writes);
-                reads
-            }
+        let (first_read, undone) = match found.and_then(|at| self.savepoints[at].mark) {
+            Some((reads, writes)) => (reads, self.footprint.writes.split_off(writes.min(self.footprint.writes.len()))),
             // We cannot tell which writes were undone. Keeping them all is safe; claiming their rows is not.
             None => {
                 self.footprint.writes.iter_mut().for_each(|write| write.claims.clear());
-                0
+                (0, self.footprint.writes.clone())
             }
         };
         // The undone writes no longer keep the answers of their constraint checks true.
@@ -99,11 +97,23 @@ impl Ledger {
         if let Some(at) = found {
             self.savepoints.truncate(at + 1);
         }
+        let reads = reads_through_undone(&self.footprint.reads, &undone);
+        self.record(Footprint { reads, writes: Vec::new() });
     }
 
     /// Call when a deferred constraint has failed. The check may be that of any earlier statement.
     pub fn unsettle_checks(&mut self) {
         self.unsettle_checks_from(0);
+    }
+
+    /// For a backend whose unique indexes keep a key for the transaction only while its row has that key. Once one of
+    /// `writes` has removed the row or changed the key, a concurrent transaction can take it, and must then come after
+    /// this one. PostgreSQL keeps the key to the end, so there the other's own check finds the edge.
+    pub(crate) fn unsettle_checks_undone_by(&mut self, writes: &[Write]) {
+        for write in writes.iter().filter(|write| !write.before.is_none()) {
+            let lapses = |read: &&mut Read| read.sight == Sight::Absence && read.overlaps(write);
+            self.footprint.reads.iter_mut().filter(lapses).for_each(|read| read.sight = Sight::Latest);
+        }
     }
 
     fn unsettle_checks_from(&mut self, first_read: usize) {

@@ -99,10 +99,13 @@ DELETE FROM tree WHERE id = 1
 --> read tree (id) where id = 1
 --> check none in tree (up) where up = 1
 --> check none in tree (up)
+--> check none in tree (up)
+--> read tree (id, up)
 --> read tree (id, up)
 --> read tree (id, up) where up = 1
 --> delete from tree where id = 1 and up is null
 --> delete from tree where up = 1
+--> delete from tree
 --> delete from tree
 --> delete from tree
 --> claims 1

@@ -92,7 +92,7 @@ UPDATE doubled SET id = 3 WHERE id = 1 AND twice = 4
 --> returns 1 more
 
 SELECT id FROM doubled_log WHERE at IN ('2024-01-01 10:00+05', '2024-01-02 00:00+00'::timestamptz)
---> read doubled_log (id, at) where at is not null
+--> read doubled_log (id, at) where at in ('2024-01-01 05:00:00', '2024-01-01 10:00:00', '2024-01-02 00:00:00')
 
 UPDATE account SET balance = 1 WHERE id = 1
 --> read account (id) where id = 1

@@ -18,7 +18,6 @@ DECLARE c NO SCROLL CURSOR WITH HOLD FOR SELECT n FROM a WHERE id = 1
 --> read a (id, n) where id = 1
 
 EXPLAIN (COSTS off, ANALYZE false) DELETE FROM a
---> effects: session
 
 EXPLAIN ANALYZE VERBOSE DELETE FROM a WHERE id = 1
 --> read a (id) where id = 1

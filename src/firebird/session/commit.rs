@@ -146,6 +146,7 @@ impl Session {
         let mut footprint = work.transaction.ledger.take();
         footprint.writes.extend(unseen);
         let Some(ticket) = work.ticket.as_mut().filter(|_| !footprint.is_empty()) else { return Ok(Ok(())) };
+        ticket.set_owner(&self.user);
         // A replay that gives the same answers has the same footprint.
         let kept = work.journal.as_ref().map(|_| footprint.clone());
         let verdict = self.database.certify(ticket, footprint, &self.application, work.unanchored).await;

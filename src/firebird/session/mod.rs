@@ -54,6 +54,7 @@ pub struct Session {
     attachment: i64,
     utf8: bool,
     application: Arc<str>,
+    user: Arc<str>,
     objects: Objects,
     /// By the client's handles. The one that a request is about is taken out while it is handled.
     transactions: HashMap<Handle, Box<Open>>,
@@ -94,7 +95,7 @@ use attempt;
 
 impl Session {
     pub fn new(proxy: Arc<Proxy>, client: Link, backend: Link, attachment: Attachment) -> Box<Self> {
-        let Attachment { database, signals, id, utf8, application, catalog_before } = attachment;
+        let Attachment { database, signals, id, utf8, application, user, catalog_before } = attachment;
         let mut loaded_triggers = LoadedTriggers::new();
         loaded_triggers.note(catalog_before);
         let (objects, transactions, events) = Default::default();
@@ -107,6 +108,7 @@ impl Session {
             attachment: id,
             utf8,
             application,
+            user,
             objects,
             transactions,
             events,

@@ -86,6 +86,7 @@ impl Work {
     /// What a statement that is not understood has written is left to the guess that was started for it.
     pub fn record(&mut self, mut footprint: Footprint) {
         footprint.writes.retain(|write| write.extent != Extent::Everything || write.disruptive);
+        self.transaction.ledger.unsettle_checks_undone_by(&footprint.writes);
         self.transaction.ledger.record(footprint);
     }
 }

@@ -36,7 +36,8 @@ SELECT json_build_object(
             ELSE c.collprovider = 'b'
         END AS by_bytes
     FROM pg_collation c
-    WHERE c.oid = 100 OR c.oid IN (SELECT attcollation FROM pg_attribute WHERE attrelid >= 16384)) r),
+        WHERE c.oid = 100 OR NOT c.collisdeterministic
+            OR c.oid IN (SELECT attcollation FROM pg_attribute WHERE attrelid >= 16384)) r),
 'roles', array(SELECT to_json(r) FROM (
     SELECT a.oid::int8 AS id, a.rolname AS name, a.rolsuper AS superuser, a.rolbypassrls AS bypasses_row_security,
         array(SELECT m.roleid::int8 FROM pg_auth_members m
@@ -53,9 +54,11 @@ SELECT json_build_object(
         LEFT JOIN extension e ON e.classid = 'pg_type'::regclass AND e.objid = t.oid
     ORDER BY t.oid) r),
 'casts', array(SELECT to_json(r) FROM (
-    SELECT castsource::int8 AS source, casttarget::int8 AS target, castfunc::int8 AS routine
-    FROM pg_cast WHERE oid >= 16384 AND castfunc <> 0 ORDER BY oid) r),
-'operators', array(SELECT to_json(r) FROM (
+    SELECT c.castsource::int8 AS source, c.casttarget::int8 AS target, c.castfunc::int8 AS routine, e.extname AS extension
+        FROM pg_cast c LEFT JOIN extension e ON e.classid = 'pg_cast'::regclass AND e.objid = c.oid
+        WHERE c.oid >= 16384 AND c.castmethod <> 'i' ORDER BY c.oid) r),
+
+    'operators', array(SELECT to_json(r) FROM (
     SELECT o.oprname AS symbol, ARRAY[o.oprleft, o.oprright]::int8[] AS operands, o.oprcode::oid::int8 AS routine, e.extname AS extension
     FROM pg_operator o LEFT JOIN extension e ON e.classid = 'pg_operator'::regclass AND e.objid = o.oid
     WHERE o.oid >= 16384 AND o.oprcode::oid <> 0 ORDER BY o.oid) r),
@@ -75,7 +78,13 @@ SELECT json_build_object(
     FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace JOIN pg_language l ON l.oid = p.prolang
         LEFT JOIN extension e ON e.classid = 'pg_proc'::regclass AND e.objid = p.oid
     WHERE p.oid >= 16384 ORDER BY p.oid) r),
-'event_triggers', array(SELECT evtfoid::int8 FROM pg_event_trigger WHERE evtenabled <> 'D' ORDER BY oid),
+'volatile_routines', array(SELECT oid::int8 FROM pg_proc WHERE provolatile = 'v'),
+    'set_returning_routines', array(SELECT oid::int8 FROM pg_proc WHERE proretset),
+
+    'unchecked_foreign_keys', array(
+        SELECT DISTINCT tgrelid::int8 FROM pg_trigger WHERE tgisinternal AND tgconstrrelid <> 0 AND tgenabled IN ('D', 'R')),
+
+    'event_triggers', array(SELECT evtfoid::int8 FROM pg_event_trigger WHERE evtenabled <> 'D' ORDER BY oid),
 'relations', array(SELECT to_json(r) FROM (
     SELECT c.oid::int8 AS id, n.nspname AS schema, c.relname AS name, c.relkind AS kind, c.relpersistence = 't' AS temporary,
         c.relowner::int8 AS owner, c.relrowsecurity AS row_security,

@@ -16,7 +16,7 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 
 use self::rows::{RoleRow, Rows};
 use self::types::Types;
-use crate::catalog::{Catalog, Role, RoutineId};
+use crate::catalog::{Catalog, RelationId, Role, RoutineId};
 
 /// The first number that the server gives to an object of a user's.
 const FIRST_USER_ID: u32 = 16384;
@@ -49,7 +49,10 @@ pub async fn load(client: &Client) -> Result<Catalog, Error> {
         Ok(document) => document,
         Err(_) => value(client, &query.replace(":definitions", "false")).await?,
     };
-    Ok(assemble(&serde_json::from_str(&document)?, search_path))
+    let mut catalog = assemble(&serde_json::from_str(&document)?, search_path);
+    catalog.particulars.merge_follows_updates =
+        matches!((version / 10_000, version % 10_000), (15, ..18) | (16, ..14) | (17, ..10) | (18, ..4));
+    Ok(catalog)
 }
 
 async fn value(client: &Client, query: &str) -> Result<String, Error> {
@@ -67,8 +70,9 @@ fn assemble(rows: &Rows, search_path: Vec<String>) -> Catalog {
     let roles: HashMap<_, _> = rows.roles.iter().map(|role| (role.id, role)).collect();
     catalog.roles = rows.roles.iter().map(|row| (row.name.clone(), role(row, &roles))).collect();
     let types = Types::new(rows);
-    types.publish(&mut catalog);
     routines::add(rows, &types, &mut catalog);
+    types.publish(&mut catalog);
+    catalog.particulars.unchecked_foreign_keys = rows.unchecked_foreign_keys.iter().copied().map(RelationId).collect();
     relations::add(rows, &types, &roles, &mut catalog);
     catalog
 }

@@ -3,7 +3,7 @@
 use super::expression::References;
 use super::rows::{RoutineRow, Rows};
 use super::types::{Types, distinct};
-use crate::catalog::{Argument, Body, Catalog, Comparison, Operator, Routine, RoutineId, RoutineKind};
+use crate::catalog::{Argument, Body, Catalog, Comparison, Operator, Routine, RoutineId, RoutineKind, RoutineTraits};
 use crate::sql::analysis::path_entries;
 
 /// Extensions whose compiled functions touch no table of a user's, and whose operators leave built-in types alone.
@@ -11,7 +11,7 @@ const KNOWN_EXTENSIONS: &str = "autoinc btree_gin btree_gist citext cube earthdi
     insert_username intarray isn ltree moddatetime pg_buffercache pg_stat_statements pg_trgm pgcrypto seg sslinfo \
     unaccent uuid-ossp vector";
 
-fn is_known(extension: Option<&String>) -> bool {
+pub fn is_known(extension: Option<&String>) -> bool {
     extension.is_some_and(|extension| KNOWN_EXTENSIONS.split(' ').any(|known| known == extension))
 }
 
@@ -28,6 +28,13 @@ pub fn add(rows: &Rows, types: &Types, catalog: &mut Catalog) {
         let routine = routine(row, types);
         catalog.partial |= row.language == "sql" && row.source.is_empty() && row.parsed_body.is_none();
         catalog.add_routine(routine);
+    }
+    let mut note =
+        |id: u32, set: fn(&mut RoutineTraits)| set(catalog.particulars.routines.entry(RoutineId(id)).or_default());
+    rows.volatile_routines.iter().for_each(|id| note(*id, |traits| traits.volatile = true));
+    rows.set_returning_routines.iter().for_each(|id| note(*id, |traits| traits.returns_set = true));
+    for row in rows.routines.iter().filter(|row| setting(row, "session_replication_role").is_some()) {
+        note(row.id, |traits| traits.sets_replication_role = true);
     }
     for row in &rows.operators {
         let compared = |id: &u32| *id == 0 || types.is_pseudo(*id) || types.get(*id).comparison != Comparison::Opaque;
@@ -61,11 +68,14 @@ fn bare(id: u32, schema: &str, name: &str, kind: char) -> Routine {
     }
 }
 
+/// The value that a routine's SET clause gives a setting.
+fn setting<'r>(row: &'r RoutineRow, wanted: &str) -> Option<&'r str> {
+    let mut settings = row.settings.iter().flatten().filter_map(|setting| setting.split_once('='));
+    settings.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+}
+
 fn routine(row: &RoutineRow, types: &Types) -> Routine {
-    let setting = |wanted: &str| {
-        let mut settings = row.settings.iter().flatten().filter_map(|setting| setting.split_once('='));
-        settings.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
-    };
+    let setting = |name| setting(row, name);
     let mode = |at: usize| row.argument_modes.as_ref().and_then(|modes| modes.get(at).copied()).unwrap_or('i');
     let argument = |(at, id): (usize, &u32)| Argument {
         name: row.argument_names.as_ref().and_then(|names| names.get(at).cloned()).unwrap_or_default(),

@@ -13,6 +13,9 @@ pub struct Rows {
     /// Number, schema, name and kind.
     pub built_in_routines: Vec<(u32, String, String, char)>,
     pub routines: Vec<RoutineRow>,
+    pub volatile_routines: Vec<u32>,
+    pub set_returning_routines: Vec<u32>,
+    pub unchecked_foreign_keys: Vec<u32>,
     pub event_triggers: Vec<u32>,
     pub relations: Vec<RelationRow>,
     pub columns: Vec<ColumnRow>,
@@ -65,6 +68,7 @@ pub struct CastRow {
     pub source: u32,
     pub target: u32,
     pub routine: u32,
+    pub extension: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -7,9 +7,9 @@ use foldhash::HashMap;
 
 use super::FIRST_USER_ID;
 use super::expression::References;
-use super::routines::is_harmless;
+use super::routines::is_known;
 use super::rows::{CastRow, CollationRow, ColumnRow, Rows, TypeRow};
-use crate::catalog::{Catalog, Comparison, RoutineId, Type};
+use crate::catalog::{Body, Catalog, Comparison, RoutineId, Type};
 use crate::sql::analysis::comparison_of;
 
 const TEXT: u32 = 25;
@@ -24,7 +24,7 @@ pub struct Types<'r> {
     by_id: HashMap<u32, &'r TypeRow>,
     fields: HashMap<u32, Vec<u32>>,
     collations: HashMap<u32, &'r CollationRow>,
-    /// The casts that run code which we have to follow.
+    /// The casts that run a routine, other than those of extensions that we know.
     casts: Vec<&'r CastRow>,
     resolved: RefCell<HashMap<u32, Arc<Type>>>,
 }
@@ -33,14 +33,12 @@ impl<'r> Types<'r> {
     pub fn new(rows: &'r Rows) -> Self {
         let mut fields = HashMap::<u32, Vec<u32>>::default();
         rows.columns.iter().for_each(|column| fields.entry(column.relation).or_default().push(column.type_id));
-        let runs_code =
-            |cast: &&CastRow| rows.routines.iter().any(|routine| routine.id == cast.routine && !is_harmless(routine));
         Self {
             rows,
             by_id: rows.types.iter().map(|row| (row.id, row)).collect(),
             fields,
             collations: rows.collations.iter().map(|row| (row.id, row)).collect(),
-            casts: rows.casts.iter().filter(runs_code).collect(),
+            casts: rows.casts.iter().filter(|cast| cast.routine != 0 && !is_known(cast.extension.as_ref())).collect(),
             resolved: RefCell::default(),
         }
     }
@@ -48,7 +46,20 @@ impl<'r> Types<'r> {
     pub fn publish(&self, catalog: &mut Catalog) {
         for row in &self.rows.types {
             catalog.types.entry(row.name.clone()).or_default().push((row.schema.clone(), self.of_value(row.id)));
+            let is_users = |id: &RoutineId| {
+                catalog.routine(*id).is_none_or(|routine| !matches!(routine.body, Body::BuiltIn | Body::Harmless))
+            };
+            if self.get(row.id).checks.iter().any(is_users) {
+                catalog.particulars.checked_types.insert(row.id);
+            }
+            if self.collations.get(&row.collation).is_some_and(|collation| !collation.deterministic) {
+                catalog.particulars.collated_types.insert(row.id);
+            }
         }
+        let is_own = |cast: &CastRow| {
+            !is_known(cast.extension.as_ref()) && self.get(cast.target).comparison != Comparison::Opaque
+        };
+        catalog.particulars.has_own_casts = self.rows.casts.iter().any(is_own);
         let between_built_ins = self.casts.iter().filter(|cast| cast.source.max(cast.target) < FIRST_USER_ID);
         catalog.ambient = between_built_ins.map(|cast| RoutineId(cast.routine)).collect();
     }

@@ -42,6 +42,7 @@ pub type Verdict<T = ()> = Flow<Result<T, Veto>>;
 impl Session {
     pub(super) async fn on_sync(&mut self) -> Flow {
         self.batch.complete = true;
+        self.presume_planned_portal_run();
         if self.link.block == Block::Implicit && !self.batch.failed && self.open.must_hold() {
             // A Flush in place of the Sync brings the results and leaves the transaction open.
             self.drain().await?;
@@ -177,27 +178,29 @@ impl Session {
     }
 
     async fn seek_verdict(&mut self) -> Verdict {
+        self.presume_waiting_portal_run();
         if self.open.started.is_none() || self.open.tracking == Tracking::Alone {
             return Ok(self.open.doom.clone().map_or(Ok(()), |error| Err(error.into())));
         }
-        self.presume_waiting_portal_run();
         let exempt_but_wrote =
             self.open.tracking == Tracking::Exempt && !self.open.transaction.ledger.writes().is_empty();
         let ledger = &self.open.transaction.ledger;
-        if (self.open.unverified || ledger.writes_everything() || ledger.unbounded_by().is_some() || exempt_but_wrote)
+        let ran_unknown_code = self.open.unverified || ledger.writes_everything() || ledger.unbounded_by().is_some();
+        if (ran_unknown_code || exempt_but_wrote || self.must_confirm_settings())
             && self.link.block != Block::Idle
             && let Err(veto) = Box::pin(self.verify()).await?
         {
             return Ok(Err(veto));
         }
+        self.confirm_settings_while_idle().await?;
         if let Some(error) = self.open.doom.clone() {
             return Ok(Err(error.into()));
         }
-        if self.open.outran_deferred {
+        if self.open.outran_settings {
             self.open
                 .transaction
                 .ledger
-                .record(Footprint::everything(&Origin::new("(deferred code, after a change of settings)")));
+                .record(Footprint::everything(&Origin::new("(statements that ran after a change of settings)")));
         }
         let first = self.open.version.clone().unwrap_or_else(|| self.context.version.clone());
         let last = self.database.recheck(&mut self.open.transaction, &first).await;
@@ -243,6 +246,7 @@ impl Session {
         let Some(ticket) = self.open.ticket.as_mut().filter(|_| watched && !footprint.is_empty()) else {
             return Ok(());
         };
+        ticket.set_owner(self.context.roles());
         let verdict = self.database.certify(ticket, footprint, &self.context.application, read_committed);
         Ok(self.signals.unless_cancelled(verdict).await.ok_or_else(Fields::cancelled)??)
     }

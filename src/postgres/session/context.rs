@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::reload::Reloadable;
 use crate::coordinator::Version;
 use crate::postgres::encoding::Encoding;
 use crate::postgres::wire::{Frame, Malformed};
@@ -14,6 +15,8 @@ pub struct Context {
     pub encoding: Encoding,
     pub lexing: Lexing,
     pub application: Arc<str>,
+    /// The user who logged in.
+    pub user: Arc<str>,
     pub default_level: Level,
     /// Whether `idle_in_transaction_session_timeout` is set, which a block of ours must not trip.
     pub limits_idling: bool,
@@ -28,6 +31,12 @@ pub struct Context {
     pub version: Arc<Version>,
     pub environment: Option<Arc<Environment>>,
     pub analyzer: Option<Arc<Analyzer>>,
+    /// When the backend last loaded its configuration, as of the last probe.
+    pub configured_at: String,
+    /// `None` until a transaction needs it, and again after a reload.
+    pub reloadable: Option<Reloadable>,
+    /// The generation of the catalog on which columns that we appended last failed a statement.
+    pub outdated_at: Option<u64>,
 }
 
 impl Context {
@@ -36,6 +45,7 @@ impl Context {
             encoding: Encoding::default(),
             lexing: Lexing::default(),
             application: "".into(),
+            user: "".into(),
             default_level: Level::RepeatableRead,
             limits_idling: false,
             stale: true,
@@ -45,6 +55,9 @@ impl Context {
             version,
             environment: None,
             analyzer: None,
+            configured_at: String::new(),
+            reloadable: None,
+            outdated_at: None,
         }
     }
 
@@ -53,6 +66,13 @@ impl Context {
         match (reader.string()?, reader.string()?) {
             (b"client_encoding", name) => self.set_encoding(name),
             (b"standard_conforming_strings", value) => self.lexing.standard_strings = value == b"on",
+            (b"session_authorization", name) if self.user.is_empty() => {
+                self.user = String::from_utf8_lossy(name).into()
+            }
+            (b"TimeZone", zone) => {
+                let known = self.environment.as_ref().and_then(|known| known.settings.get("timezone"));
+                self.stale |= known.is_some_and(|known| known.as_bytes() != zone);
+            }
             (b"application_name", name) => self.application = String::from_utf8_lossy(name).into(),
             _ => {}
         }
@@ -62,6 +82,11 @@ impl Context {
     pub fn set_encoding(&mut self, name: &[u8]) {
         self.encoding = Encoding::named(name);
         self.lexing.utf8 = self.encoding == Encoding::Utf8;
+    }
+
+    /// Who the session is: the user who logged in, and the role that it has taken.
+    pub fn roles(&self) -> (&str, &str) {
+        (&self.user, self.environment.as_ref().map_or("", |known| &known.role))
     }
 
     pub fn has_temporary_schema(&self) -> bool {

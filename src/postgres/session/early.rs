@@ -24,12 +24,16 @@ impl Session {
         if self.batch.failed {
             return Ok(false);
         }
-        let (footprint, _) = run.finish(Ending::Completed { rows: None, imaged: false }).unwrap_or_else(|| {
+        self.open.ticket = self.database.begin().filter(|_| self.open.is_protected());
+        self.confirm_settings_while_idle().await?;
+        let planned =
+            run.finish(Ending::Completed { rows: None, imaged: false }).filter(|_| !self.open.outran_settings);
+        let (footprint, _) = planned.unwrap_or_else(|| {
             let origin = Origin::new("(a routine)");
             (Footprint::everything(&origin), origin)
         });
         let protected = self.open.is_protected();
-        self.open.ticket = self.database.begin().filter(|_| protected);
+
         self.open.tracking = Tracking::Alone;
         let verdict = match &mut self.open.ticket {
             _ if protected && self.context.version.raises_daemons(&footprint.writes) => Err(Fields::unsupported(
@@ -37,6 +41,7 @@ impl Session {
             )
             .into()),
             Some(ticket) => {
+                ticket.set_owner(self.context.roles());
                 let verdict = self.database.certify_alone(ticket, &footprint, &self.context.application);
                 self.signals
                     .unless_cancelled(verdict)
@@ -79,6 +84,7 @@ impl Session {
                 return self.fail(error);
             }
             let Some(mut ticket) = self.open.ticket.take() else { return Ok(()) };
+            ticket.set_owner(self.context.roles());
             let reads = vec![Read::whole(Extent::Everything, Origin::new("(a READ ONLY DEFERRABLE transaction)"))];
             let verdict = async {
                 self.database.outwait_others(&ticket).await;

@@ -4,11 +4,13 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-use super::link::{Acknowledgement, Block, Step};
+use super::link::{Acknowledgement, Block, Expected, Reader, Step};
 use super::names::{Entry, Portal, Prepared};
+use super::outdated::FirstResult;
 use super::probe::Pin;
 use super::rewrite::{Edit, Hidden, Rewrite};
 use super::statement::Run;
+use crate::transaction::Planned;
 
 use super::{Flow, Session, own};
 use crate::coordinator::PlanKey;
@@ -19,6 +21,10 @@ use crate::sql::control::{Command, Data, Statement, split};
 
 /// No portal has this name, so executing it fails the transaction as a refused statement must.
 const REFUSED: &[u8] = b"unskew refuses this statement";
+
+fn returning_of(planned: Option<&Planned>) -> Option<&Returning> {
+    planned?.plan.returning.as_ref()
+}
 
 impl Session {
     fn forward(&mut self, frame: &Frame) {
@@ -41,12 +47,16 @@ impl Session {
         }
         let entry = Entry::plain(Arc::new(prepared));
         let planned = match (&entry.prepared.statement.command, entry.source.clone()) {
-            (Command::Data(_), Some(source)) => Some(self.plan(source).await),
+            (Command::Data(_), Some(source)) => Some(self.plan_prepared(&entry, source).await),
             _ => None,
         };
-        let returning = planned.as_ref().and_then(|planned| planned.plan.returning.as_ref());
-        let entry = self.rewritten(entry, returning);
-        self.install(parse.name, entry, false);
+        let entry = self.rewritten(entry, planned.as_ref());
+        self.install(
+            parse.name,
+            entry,
+            false,
+            planned.filter(|planned| planned.plan.session_use.calls_routines).map(Reader::Parse),
+        );
         Ok(())
     }
 
@@ -69,22 +79,24 @@ impl Session {
             prepare: None,
             declared_types: parse.types.clone(),
             types: OnceLock::new(),
+            result: FirstResult::default(),
         }
     }
 
     fn edits(&self, statement: &Statement, returning: Option<&Returning>) -> Vec<Edit> {
         let levels = Edit::levels(statement, self.proxy.services.policy, self.open.level);
-        levels.chain(returning.map(|returning| Edit::insert(statement.span.end, &returning.suffix))).collect()
+        levels.chain(returning.map(|returning| Edit::returning(statement.span.end, returning))).collect()
     }
 
-    fn rewritten(&self, entry: Entry, returning: Option<&Returning>) -> Entry {
+    fn rewritten(&self, entry: Entry, planned: Option<&Planned>) -> Entry {
+        let (returning, parsed_as) = (returning_of(planned), planned.map(|planned| planned.plan.clone()));
         let (edits, original) = (self.edits(&entry.prepared.statement, returning), entry.prepared.text.clone());
         let rewrite = (!edits.is_empty()).then(|| Arc::new(Rewrite { span: 0..original.len(), original, edits }));
-        Entry { rewrite, hidden: returning.into(), installed: true, ..entry }
+        Entry { rewrite, hidden: returning.into(), installed: true, parsed_as, ..entry }
     }
 
     /// Sends the Parse of a statement.
-    pub(super) fn install(&mut self, name: &[u8], entry: Entry, own: bool) {
+    pub(super) fn install(&mut self, name: &[u8], entry: Entry, own: bool, reader: Option<Reader>) {
         let command = &entry.prepared.statement.command;
         if command.may_take_snapshot() {
             self.open_snapshot();
@@ -94,17 +106,20 @@ impl Session {
         let text = rewritten.as_deref().unwrap_or(&entry.prepared.text);
         frontend::put_parse(&mut self.backend.output, name, text, entry.prepared.types());
         self.link.sent_extended();
-        let step =
-            Step::Acknowledged(Acknowledgement { changes_statements: true, proves_snapshot, ..Default::default() });
-        match own {
-            true => self.link.expect_own(step),
-            false => self.link.expect(step, entry.rewrite.clone()),
-        }
-        if entry.hidden.sole && entry.prepared.types.get().is_none() {
-            // See `describe_stand_in`, which needs the types.
+        let step = Step::Acknowledged(Acknowledgement {
+            changes_statements: true,
+            proves_snapshot,
+            reader,
+            ..Default::default()
+        });
+        self.link.expected.push_back(Expected { step, own, rewrite: entry.rewrite.clone() });
+        // `describe_stand_in` needs the types, and `reconcile` the result of a statement that it may prepare again.
+        let needs_result =
+            !name.is_empty() && !entry.hidden.sole && (entry.hidden.columns > 0 || entry.prepared.result.is_known());
+        if needs_result || entry.hidden.sole && entry.prepared.types.get().is_none() {
             frontend::put_describe(&mut self.backend.output, Object::Statement(name));
             self.link.expect_own(Step::ParameterTypes(Some(entry.prepared.clone())));
-            self.link.expect_own(Step::Description(Hidden::default()));
+            self.link.expect_own(Step::Description(entry.hidden, needs_result.then(|| entry.prepared.clone())));
         }
         self.names.statements.propose(name, Some(entry));
     }
@@ -119,27 +134,52 @@ impl Session {
 
     /// Prepares a statement again if what we appended to it no longer fits, as after a change of role or of columns.
     /// Also says whether the backend's form is now the wanted one.
-    fn reconcile(&mut self, name: &[u8], entry: &mut Entry, returning: Option<&Returning>) -> bool {
-        let prepared = &entry.prepared;
+    async fn reconcile(&mut self, name: &[u8], entry: &mut Entry, planned: Option<&Planned>) -> Flow<bool> {
+        let (prepared, returning) = (&entry.prepared, returning_of(planned));
         let installed = entry.rewrite.as_ref().map_or(&[][..], |rewrite| &rewrite.edits);
         let fits = match (installed, returning) {
             _ if !prepared.statement.level_clauses.is_empty() => installed == self.edits(&prepared.statement, None),
             ([edit], Some(returning)) => edit.text == returning.suffix,
             (edits, returning) => edits.is_empty() && returning.is_none(),
         };
-        if fits && entry.installed {
-            return true;
+        if fits && entry.installed && prepared.result.error().is_none() {
+            return Ok(true);
+        }
+        // The backend watches over the result of a statement that is as the client sent it, and would stop doing so.
+        if installed.is_empty()
+            && entry.installed
+            && !name.is_empty()
+            && !prepared.result.is_known()
+            && returning.is_some_and(|returning| !returning.sole)
+        {
+            return Ok(false);
         }
         // Under other lexical settings, the same bytes could be another statement.
         let reads_alike = prepared.lexing == self.context.lexing && (prepared.lexing.utf8 || prepared.text.is_ascii())
             || prepared.text.is_ascii() && !prepared.text.contains(&b'\\');
         if prepared.prepare.is_some() || self.link.block == Block::Failed || !reads_alike {
-            return false;
+            return Ok(false);
         }
         self.uninstall(name, Some(entry.clone()));
-        *entry = self.rewritten(entry.clone(), returning);
-        self.install(name, entry.clone(), true);
-        true
+        *entry = self.rewritten(entry.clone(), planned);
+        self.install(name, entry.clone(), true, None);
+        if entry.prepared.result.is_known() {
+            self.drain().await?;
+        }
+        Ok(true)
+    }
+
+    /// Fails the batch as the backend would have, if we have prepared a statement again and its result has changed.
+    async fn refuse_changed_result(&mut self, prepared: &Prepared) -> Flow {
+        if let Some(error) = prepared.result.error().filter(|_| !self.batch.failed) {
+            let mut refused = Run::new(Command::Data(Data::Other));
+            refused.refusal = Some(error);
+            frontend::put_execute(&mut self.backend.output, REFUSED);
+            self.link.sent_extended();
+            self.link.expect(Step::Result(refused), None);
+            Box::pin(self.drain()).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn on_bind(&mut self, frame: &Frame, bind: Bind<'_>) -> Flow {
@@ -161,10 +201,10 @@ impl Session {
         }
         let command = entry.prepared.statement.command.clone();
         let planned = match (&command, entry.source.clone()) {
-            (Command::Data(_), Some(source)) => Some(self.plan(source).await),
+            (Command::Data(_), Some(source)) => Some(self.plan_prepared(&entry, source).await),
             _ => None,
         };
-        let commits = planned.as_ref().is_some_and(|planned| planned.plan.effects.commits)
+        let commits = planned.as_ref().is_some_and(|planned| self.may_run_alone(&planned.plan))
             || matches!(command, Command::Data(Data::Stepwise));
         // Planning may run a function, whether or not an Execute follows.
         self.open.changed_session |= planned.as_ref().is_some_and(|planned| planned.plan.effects.changes_session);
@@ -177,9 +217,12 @@ impl Session {
                 return Ok(());
             }
         }
-        let returning = portal.planned.as_ref().and_then(|planned| planned.plan.returning.as_ref());
-        portal.imaged = self.reconcile(bind.statement, &mut portal.entry, returning) && returning.is_some();
-
+        let fits = self.reconcile(bind.statement, &mut portal.entry, portal.planned.as_ref()).await?;
+        self.refuse_changed_result(&portal.entry.prepared).await?;
+        if self.batch.failed {
+            return Ok(());
+        }
+        portal.imaged = fits && returning_of(portal.planned.as_ref()).is_some();
         if command.may_take_snapshot() || bind.values().next().is_some() {
             self.open_snapshot();
         }
@@ -195,13 +238,14 @@ impl Session {
         if portal.planned.as_ref().is_some_and(|planned| self.wants_early_snapshot(PlanKey::of(&planned.plan))) {
             self.send_flush();
         }
-        let reads = (portal.planned.is_some() && !bind.portal.is_empty()).then(|| self.bound_run(&portal));
+        let (portal, is_named) = (Arc::new(portal), !bind.portal.is_empty());
+        let reader =
+            (portal.planned.is_some() && is_named || portal.calls_routines()).then(|| Reader::Bind(portal.clone()));
         let proves_snapshot = matches!(command, Command::Data(Data::Query));
-        let acknowledgement = Acknowledgement { changes_portals: true, proves_snapshot, reads, ..Default::default() };
+        let acknowledgement = Acknowledgement { changes_portals: true, proves_snapshot, reader, ..Default::default() };
         self.link.expect(Step::Acknowledged(acknowledgement), portal.entry.rewrite.clone());
         let writes = portal.planned.as_ref().is_some_and(|planned| planned.plan.effects.writes);
-        let portal = Arc::new(portal);
-        if writes && !bind.portal.is_empty() && !portal.alone {
+        if (writes && is_named || portal.calls_routines()) && !portal.alone {
             self.presume_waiting_portal_run();
             self.open.waiting_portal = Some(portal.clone());
         }
@@ -214,22 +258,58 @@ impl Session {
         self.resolve(&entry.prepared.statement.command).entry().unwrap_or(entry).hidden
     }
 
-    pub(super) fn on_describe(&mut self, frame: &Frame, object: Object) {
+    /// Fits a statement that is about to be described to the catalog, if it has columns of ours and that has changed.
+    async fn refit(&mut self, name: &[u8]) -> Flow {
+        let is_current = self.database.schema.is_current(&self.context.version);
+        let is_outdated = |entry: &&Entry| {
+            entry.hidden.columns > 0
+                && !(is_current && entry.source.as_ref().is_some_and(|source| !source.outlives_catalog()))
+        };
+        let Some(mut entry) = self.names.statements.get(name).filter(is_outdated).cloned() else { return Ok(()) };
+        self.refresh_for_statement().await?;
+        if let Some(source) = entry.source.clone().filter(|_| !self.batch.failed) {
+            let planned = self.plan_prepared(&entry, source).await;
+            self.reconcile(name, &mut entry, Some(&planned)).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn on_describe(&mut self, frame: &Frame, object: Object<'_>) -> Flow {
+        let Object::Statement(name) = object else {
+            self.describe(frame, object);
+            return Ok(());
+        };
+        Box::pin(self.refit(name)).await?;
+        if self.batch.failed {
+            return Ok(());
+        }
+        self.describe(frame, object);
+        let prepared = self.names.statements.get(name).map(|entry| entry.prepared.clone());
+        if let Some(prepared) = prepared.filter(|prepared| prepared.result.error().is_some()) {
+            // The backend describes the parameters, and fails in place of describing the result.
+            self.link.expected.back_mut().into_iter().for_each(|description| description.own = true);
+            self.refuse_changed_result(&prepared).await?;
+        }
+        Ok(())
+    }
+
+    fn describe(&mut self, frame: &Frame, object: Object) {
         let entry = match object {
             Object::Statement(name) => self.names.statements.get(name),
             Object::Portal(name) => self.names.portals.get(name).map(|portal| &portal.entry),
         };
         let replans = entry.is_none_or(|entry| entry.prepared.statement.command.may_take_snapshot());
         let hidden = entry.map(|entry| self.hidden_of(entry)).unwrap_or_default();
+        let rewrite = entry.and_then(|entry| entry.rewrite.clone());
         if let (Object::Statement(_), Some(entry), true) =
             (object, entry, hidden.sole && self.link.block == Block::Failed)
         {
             return self.describe_stand_in(&entry.prepared.clone());
         }
         if let Object::Statement(_) = object {
-            self.link.expect(Step::ParameterTypes(entry.map(|entry| entry.prepared.clone())), None);
+            self.link.expect(Step::ParameterTypes(entry.map(|entry| entry.prepared.clone())), rewrite.clone());
         }
-        self.link.expect(Step::Description(hidden), None);
+        self.link.expect(Step::Description(hidden, None), rewrite);
         // A statement whose plan has been invalidated is analysed again, and that takes the snapshot.
         if replans {
             self.open_snapshot();
@@ -249,7 +329,7 @@ impl Session {
         self.link.expect_own(acknowledged());
         self.link.expect_own(acknowledged());
         self.link.expect(Step::ParameterTypes(None), None);
-        self.link.expect(Step::Description(Hidden::default()), None);
+        self.link.expect(Step::Description(Hidden::default(), None), None);
         self.link.expect_own(acknowledged());
         self.link.sent_extended();
     }

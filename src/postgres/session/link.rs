@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Session;
-use super::names::Prepared;
+use super::names::{Portal, Prepared};
 use super::rewrite::{Hidden, Rewrite};
 use super::statement::Run;
 use crate::postgres::wire::Fields;
 use crate::postgres::wire::frontend::{FLUSH, SYNC};
+use crate::transaction::Planned;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Block {
@@ -56,8 +57,8 @@ pub enum Step {
     /// ParseComplete, BindComplete or CloseComplete.
     Acknowledged(Acknowledgement),
     ParameterTypes(Option<Arc<Prepared>>),
-    /// RowDescription or NoData.
-    Description(Hidden),
+    /// RowDescription or NoData. With a statement, it is held to the result that the statement first had.
+    Description(Hidden, Option<Arc<Prepared>>),
     /// A statement's rows and its tag.
     Result(Box<Run>),
     /// A statement of ours whose success changes nothing that we track.
@@ -76,8 +77,16 @@ pub struct Acknowledgement {
     pub changes_statements: bool,
     pub changes_portals: bool,
     pub proves_snapshot: bool,
-    /// A Bind can read without an Execute: planning runs functions, and a function can fetch from a named portal.
-    pub reads: Option<Box<Run>>,
+    /// Set if the message can read by itself.
+    pub reader: Option<Reader>,
+}
+
+/// A message that can read without an Execute.
+pub enum Reader {
+    /// Reading a literal runs the checks of its domain.
+    Parse(Planned),
+    /// Planning calls routines, and a function can fetch from a named portal.
+    Bind(Arc<Portal>),
 }
 
 impl Link {
@@ -128,8 +137,8 @@ impl Link {
     pub fn has_work_pending(&self) -> bool {
         self.expected.iter().any(|expected| match &expected.step {
             Step::Result(_) | Step::OwnResult | Step::Pin | Step::Unstructured | Step::Ready => true,
-            Step::Acknowledged(acknowledgement) => acknowledgement.proves_snapshot || acknowledgement.reads.is_some(),
-            Step::ParameterTypes(_) | Step::Description(_) | Step::Release => false,
+            Step::Acknowledged(acknowledgement) => acknowledgement.proves_snapshot || acknowledgement.reader.is_some(),
+            Step::ParameterTypes(_) | Step::Description(..) | Step::Release => false,
         })
     }
 }

@@ -15,10 +15,12 @@ mod inbox;
 mod link;
 mod names;
 mod outbox;
+mod outdated;
 mod own;
 mod plan;
 mod probe;
 mod pump;
+mod reload;
 mod replies;
 mod retry;
 mod rewrite;
@@ -67,6 +69,8 @@ pub struct Session {
     retries: Retries,
     /// The body of BackendKeyData.
     key: Bytes,
+    /// The backend's process, as it says itself. Behind a pooler, the key names another.
+    backend_process: Option<i32>,
     greeting: Vec<Frame>,
     physical: bool,
     /// The proxy is shutting down, so the session ends once it is between transactions.
@@ -127,6 +131,7 @@ impl Session {
             open: Open::new(budget, proxy.services.policy),
             retries: Retries::default(),
             key: Bytes::new(),
+            backend_process: None,
             draining: false,
             proxy,
             database,
@@ -204,10 +209,7 @@ impl Session {
             Request::FunctionCall(call) => Box::pin(self.on_function_call(&frame, call)).await,
             Request::Parse(parse) => self.on_parse(parse).await,
             Request::Bind(bind) => self.on_bind(&frame, bind).await,
-            Request::Describe(object) => {
-                self.on_describe(&frame, object);
-                Ok(())
-            }
+            Request::Describe(object) => self.on_describe(&frame, object).await,
             Request::Execute { portal, row_limit } => self.on_execute(&frame, portal, row_limit).await,
             Request::Close(object) => {
                 self.on_close(&frame, object);
@@ -218,6 +220,7 @@ impl Session {
     }
 
     async fn close(mut self: Box<Self>, last_words: Option<Fields>) {
+        self.backend_process.iter().for_each(|pid| self.proxy.pooled_processes.release(*pid, &self.signals));
         self.proxy.cancel_keys.remove_if(&self.key, |_, signals| Arc::ptr_eq(signals, &self.signals));
         // Nothing queued may leave now: it could be a Sync that was meant to follow a verdict.
         let between_messages = self.backend.output.is_empty();
@@ -228,7 +231,7 @@ impl Session {
         let ticket = self.open.ticket.take().filter(|ticket| ticket.is_certified());
         let schema_change = self.open.schema_change.take();
         if ticket.is_some() || schema_change.is_some() {
-            let session = self.key.first_chunk().map(|pid| i32::from_be_bytes(*pid).into());
+            let session = self.backend_process.map(i64::from);
             let (prepared, changes_schema) = (self.open.preparing.take(), self.open.transaction.effects.changes_schema);
             let since = Instant::now();
             self.database.leave_in_doubt(InDoubt { ticket, since, session, prepared, changes_schema, schema_change });

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::outdated::FirstResult;
 use super::rewrite::{Hidden, Rewrite};
 use crate::postgres::wire::Frame;
-use crate::sql::analysis::Source;
+use crate::sql::analysis::{Plan, Source};
 use crate::sql::control::{Command, Data, Statement};
 use crate::sql::lexer::{Lexing, MAX_NAME_BYTES};
 use crate::transaction::Planned;
@@ -34,6 +35,7 @@ pub struct Prepared {
     pub declared_types: Vec<u32>,
     /// From the backend, if the client asked it to describe the statement.
     pub types: OnceLock<Vec<u32>>,
+    pub result: FirstResult,
 }
 
 impl Prepared {
@@ -43,7 +45,16 @@ impl Prepared {
         let statement =
             Statement { span: 0..text.len(), command: Command::Data(Data::Other), level_clauses: Vec::new() };
         let (prepare, types) = (Some(source.clone()), OnceLock::new());
-        Arc::new(Self { text, lexing, statement, source: Some(source), prepare, declared_types: Vec::new(), types })
+        Arc::new(Self {
+            text,
+            lexing,
+            statement,
+            source: Some(source),
+            prepare,
+            declared_types: Vec::new(),
+            types,
+            result: FirstResult::default(),
+        })
     }
 
     /// A statement that the analysis takes to touch everything.
@@ -66,11 +77,20 @@ pub struct Entry {
     pub installed: bool,
     /// The statement's source, with what it has outlived since it was prepared.
     pub source: Option<Arc<Source>>,
+    /// Its plan when the backend parsed it, and inferred the types of its parameters.
+    pub parsed_as: Option<Arc<Plan>>,
 }
 
 impl Entry {
     pub fn plain(prepared: Arc<Prepared>) -> Self {
-        Self { source: prepared.source.clone(), prepared, rewrite: None, hidden: Hidden::default(), installed: true }
+        Self {
+            source: prepared.source.clone(),
+            prepared,
+            rewrite: None,
+            hidden: Hidden::default(),
+            installed: true,
+            parsed_as: None,
+        }
     }
 }
 
@@ -84,6 +104,16 @@ pub struct Portal {
     /// It holds a routine that was certified to run alone.
     pub alone: bool,
     pub executed: AtomicBool,
+}
+
+impl Portal {
+    pub fn is_named(&self) -> bool {
+        self.bind.reader().string().is_ok_and(|name| !name.is_empty())
+    }
+
+    pub fn calls_routines(&self) -> bool {
+        self.planned.as_ref().is_some_and(|planned| planned.plan.session_use.calls_routines)
+    }
 }
 
 enum Change<T> {

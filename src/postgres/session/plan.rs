@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::context::Context;
 use super::link::Block;
+use super::names::{Entry, Prepared};
 use super::{Flow, Session};
 use crate::coordinator::Version;
 use crate::sql::analysis::Source;
@@ -78,12 +79,30 @@ impl Session {
         planned
     }
 
+    /// Plans a prepared statement, whose parameters keep the types that they were declared with or first given.
+    pub(super) async fn plan_prepared(&mut self, entry: &Entry, source: Arc<Source>) -> Planned {
+        let Prepared { declared_types, prepare, .. } = &*entry.prepared;
+        let acts_unseen = self.context.version.catalog.as_ref().is_some_and(|catalog| {
+            declared_types.iter().any(|id| catalog.particulars.acts_unseen(*id))
+                || prepare.as_ref().is_some_and(|prepare| prepare.declares_type_that_acts(catalog))
+        });
+        let mut planned = self.plan(if acts_unseen { Prepared::unknown_source() } else { source }).await;
+        if entry
+            .parsed_as
+            .as_ref()
+            .is_some_and(|first| !Arc::ptr_eq(first, &planned.plan) && !first.types_parameters_like(&planned.plan))
+        {
+            Arc::make_mut(&mut planned.source).outlive_types();
+        }
+        planned
+    }
+
     /// The proxy's own connection cannot see a transaction's uncommitted DDL.
     pub(super) fn is_blind(&self) -> bool {
         self.open.transaction.effects.changes_schema || self.open.lacks_catalog
     }
 
-    fn plan_as_is(&mut self, source: Arc<Source>) -> (Planned, bool) {
+    pub(super) fn plan_as_is(&mut self, source: Arc<Source>) -> (Planned, bool) {
         let blind = self.is_blind();
         let Context { version, environment, analyzer, stale, .. } = &mut self.context;
         let environment = environment.clone().filter(|_| !*stale && !blind);

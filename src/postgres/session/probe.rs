@@ -11,9 +11,11 @@ use serde::Deserialize;
 
 use super::link::Block;
 use super::own::ATTEMPTS;
+use super::reload::{Reloadable, reloadable_query};
 use super::statement::Run;
 use super::transaction::Tracking;
 use super::{Flow, Interrupt, Session};
+use crate::postgres::suitability::SHARED_SESSIONS;
 use crate::postgres::watch::{LOCK_SPACE, MEMBER};
 use crate::postgres::wire::{Fields, Frame, backend, code};
 use crate::sql::analysis::{Environment, Source};
@@ -32,6 +34,10 @@ pub struct Probe {
     level: String,
     idle_limit: String,
     read_only: bool,
+    process: i32,
+    configured_at: String,
+    #[serde(default)]
+    reloadable: Option<Reloadable>,
     /// Whether the transaction has written anything at all.
     pub wrote: bool,
     /// Whether it has declared a cursor WITH HOLD, by dynamic SQL too.
@@ -83,7 +89,9 @@ impl Session {
         let mut fields = format!(
             "'schemas', pg_catalog.current_schemas(true), 'role', current_user, 'settings', ARRAY[{}], 'encoding', {}, \
              'standard_strings', {}::pg_catalog.bool, 'level', {}, 'read_only', {}::pg_catalog.bool, \
-             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, 'default_level', {}",
+             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, 'default_level', {}, \
+             'process', pg_catalog.pg_backend_pid(), \
+             'configured_at', pg_catalog.encode(pg_catalog.timestamptz_send(pg_catalog.pg_conf_load_time()), 'hex')",
             settings.join(", "),
             setting("client_encoding"),
             setting("standard_conforming_strings"),
@@ -101,6 +109,9 @@ impl Session {
             let member = format!("pg_catalog.pg_advisory_lock_shared({LOCK_SPACE}, {MEMBER})");
             let deposed = format!("pg_catalog.pg_try_advisory_xact_lock_shared({LOCK_SPACE}, {tenure})");
             write!(fields, ", 'member', {member}::pg_catalog.text, 'deposed', {deposed}").ok();
+        }
+        if self.open.reliance.is_any() && self.context.reloadable.is_none() {
+            write!(fields, ", 'reloadable', {}", reloadable_query()).ok();
         }
         if self.open.pin != Pin::Unasked {
             fields += ", 'snapshot', pg_catalog.txid_current_snapshot()";
@@ -129,6 +140,7 @@ impl Session {
         if probe.deposed {
             return Err(Interrupt::fatal(code::ADMIN_SHUTDOWN, "the proxy has lost its fence on the database"));
         }
+        self.check_process(probe.process)?;
         let names = Environment::SETTINGS.iter().map(|name| (*name).to_owned());
         let environment = Environment {
             schemas: std::mem::take(&mut probe.schemas),
@@ -136,7 +148,11 @@ impl Session {
             settings: names.zip(std::mem::take(&mut probe.settings)).collect(),
         };
         let context = &mut self.context;
+        let reloaded =
+            std::mem::replace(&mut context.configured_at, probe.configured_at.clone()) != probe.configured_at;
+        context.reloadable = probe.reloadable.take().or(context.reloadable.take().filter(|_| !reloaded));
         if context.environment.as_deref() != Some(&environment) {
+            self.open.outran_settings |= reloaded && self.open.reliance.is_any();
             if context
                 .environment
                 .as_ref()
@@ -155,6 +171,22 @@ impl Session {
             self.forget_redefined(probe.prepared_at.take().unwrap_or_default());
         }
         Ok(probe)
+    }
+
+    /// Ends a session that does not have its backend process to itself. A pooler that hands processes around would move
+    /// it away from the isolation level, the settings and the share of the fence that were set up for it.
+    fn check_process(&mut self, process: i32) -> Flow {
+        let is_pooled = self.key.first_chunk() != Some(&process.to_be_bytes());
+        let only_observes = self.proxy.services.policy == Policy::Observe;
+        let is_own = match self.backend_process.replace(process) {
+            Some(known) => known == process,
+            None => !is_pooled || only_observes || self.proxy.pooled_processes.claim(process, &self.signals),
+        };
+        if is_own || only_observes {
+            return Ok(());
+        }
+        tracing::warn!(database = ?self.database.name, "{SHARED_SESSIONS}");
+        Err(Interrupt::fatal(code::CONNECTION_FAILURE, SHARED_SESSIONS))
     }
 
     /// Forgets the statements that SQL has prepared under names that we know as something else.
@@ -191,7 +223,9 @@ impl Session {
             match self.ask_and_sync(&[self.probe_text().as_bytes()]).await? {
                 Ok(row) => {
                     self.read_probe(row)?;
-                    self.open.level = self.context.default_level;
+                    if self.open.started.is_none() {
+                        self.open.level = self.context.default_level;
+                    }
                     return Ok(());
                 }
                 Err(error) => failure = error.message().to_owned(),

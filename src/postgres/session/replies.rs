@@ -1,6 +1,6 @@
 //! Matches each message from the backend with what was expected, and passes on what is the client's.
 
-use super::link::{Acknowledgement, Block, Expected, Step};
+use super::link::{self, Acknowledgement, Block, Expected, Step};
 use super::outbox::Withdraw;
 use super::probe::Pin;
 use super::rewrite::Hidden;
@@ -15,6 +15,7 @@ use crate::sql::control::{Command, Level};
 use crate::telemetry::AbortReason;
 
 const INTEGRITY_VIOLATION_CLASS: &str = "23";
+const STATIC_ERROR_CLASS: &str = "42";
 const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
 
@@ -23,7 +24,11 @@ impl Session {
         match frame.tag() {
             tag::PARAMETER_STATUS => {
                 self.outbox.push_parameter(frame.detached());
-                Ok(self.context.note_parameter(frame)?)
+                let (lexing, expected) = (self.context.lexing, self.context.stale);
+                self.context.note_parameter(frame)?;
+                // After a reload, the backend has read the last statement's strings otherwise than we did.
+                self.open.outran_settings |= !expected && lexing != self.context.lexing && self.open.started.is_some();
+                Ok(())
             }
             tag::NOTIFICATION => {
                 self.outbox.push_aside(frame.as_bytes(), &mut self.client.output);
@@ -56,14 +61,17 @@ impl Session {
                 let types = frame.reader().list(Reader::u32)?;
                 prepared.map(|prepared| prepared.types.set(types));
             }
-            (Step::Description(hidden), tag::ROW_DESCRIPTION) if hidden.columns > 0 && public => {
+            (Step::Description(hidden, Some(prepared)), tag::ROW_DESCRIPTION) => {
+                prepared.result.compare(frame, hidden.columns)?
+            }
+            (Step::Description(hidden, _), tag::ROW_DESCRIPTION) if hidden.columns > 0 && public => {
                 match hidden.sole {
                     true => self.outbox.push(backend::NO_DATA),
                     false => self.outbox.push(backend::without_last_columns(frame, hidden.columns)?.as_bytes()),
                 }
                 return Ok(());
             }
-            (Step::Description(_), tag::ROW_DESCRIPTION | tag::NO_DATA) => {}
+            (Step::Description(..), tag::ROW_DESCRIPTION | tag::NO_DATA) => {}
             (Step::Result(run), _) if ends_result => return self.on_result_end(run, frame, public),
             (Step::Result(mut run), _) => {
                 self.on_result_part(&mut run, frame, public)?;
@@ -111,9 +119,11 @@ impl Session {
         if acknowledgement.proves_snapshot {
             self.open.snapshot_taken();
         }
-        if let Some((mut footprint, _)) = acknowledgement.reads.and_then(|mut run| run.finish(Ending::Failed)) {
-            footprint.reads.retain(|read| read.sight == crate::footprint::Sight::Snapshot);
-            self.open.transaction.ledger.record(footprint);
+        if let Some(link::Reader::Bind(portal)) = acknowledgement.reader
+            && portal.is_named()
+        {
+            let reads = self.bound_run(&portal).reads_if_run();
+            self.open.transaction.ledger.record(reads);
         }
     }
 
@@ -160,6 +170,7 @@ impl Session {
     fn on_result_end(&mut self, run: Box<Run>, frame: &Borrowed, public: bool) -> Flow {
         if matches!(run.command, Command::Data(_)) {
             self.open.snapshot_taken();
+            self.open.reliance.statement_ended();
         }
         if public && run.ends_our_block {
             let warning = Fields::warning(code::NO_ACTIVE_TRANSACTION, "there is no transaction in progress");
@@ -215,6 +226,7 @@ impl Session {
                 "the backend ran fewer statements than the query holds",
             ));
         }
+        self.open.reliance.settings_reported();
         self.link.copying = false;
         self.link.block = match frame.reader().u8()? {
             b'I' => Block::Idle,
@@ -247,14 +259,26 @@ impl Session {
         }
         self.open.schema_change = None;
 
-        let mut statement = None;
+        let (mut statement, mut outdated) = (None, false);
         if let Some(Expected { step, own, rewrite }) = failed {
+            outdated = self.is_outdated_suffix(&error, rewrite.as_deref());
             error = rewrite.iter().fold(error, |error, rewrite| rewrite.remap(error, self.context.encoding));
-            if let Step::Result(mut run) | Step::Acknowledged(Acknowledgement { reads: Some(mut run), .. }) = step {
+            let run = match step {
+                Step::Result(run) => Some(run),
+                // An error in the statement's own text, or for want of a privilege, depends on no row.
+                _ if error.code().starts_with(STATIC_ERROR_CLASS) && error.get(Fields::CONTEXT).is_none() => None,
+                Step::Acknowledged(Acknowledgement { reader: Some(reader), .. }) => Some(self.failed_run(reader)),
+                _ => None,
+            };
+            if let Some(mut run) = run {
                 error = run.refusal.take().filter(|_| error.code() != IN_FAILED_TRANSACTION).unwrap_or(error);
                 if run.confined && error.code() == INVALID_TERMINATION {
-                    error =
-                        Fields::unsupported("a routine that commits must be the first statement of its transaction");
+                    error = Fields::unsupported(match run.endangers_fence {
+                        true => {
+                            "a routine that commits cannot use pg_advisory_unlock_all; release its locks one by one"
+                        }
+                        false => "a routine that commits must be the first statement of its transaction",
+                    });
                 }
                 // SET CONSTRAINTS, by itself or in a routine, runs the checks of earlier statements.
                 let indirect = matches!(run.command, Command::Inert { .. }) || error.get(Fields::CONTEXT).is_some();
@@ -285,7 +309,7 @@ impl Session {
         if let Some((footprint, _)) = statement {
             self.open.transaction.ledger.record(footprint);
         }
-        self.fail_with(error, abort)
+        if outdated { self.fail_outdated() } else { self.fail_with(error, abort) }
     }
 }
 

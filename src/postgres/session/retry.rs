@@ -170,7 +170,7 @@ impl Session {
         for (name, entry) in statements {
             self.uninstall(&name, entry.clone());
             if let Some(entry) = entry.filter(|entry| entry.installed) {
-                self.install(&name, entry, true);
+                self.install(&name, entry, true, None);
             }
             // One that no longer parses, for want of a table that the transaction made, is tried again when it is used.
             self.ask_and_sync(&[]).await?.ok();

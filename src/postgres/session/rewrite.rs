@@ -15,11 +15,21 @@ pub struct Edit {
     pub span: Range<usize>,
     /// ASCII, so each byte is one character in any encoding.
     pub text: String,
+    /// It adds to RETURNING, or is a whole such clause.
+    pub appends_columns: bool,
 }
 
 impl Edit {
     pub fn insert(at: usize, text: impl Into<String>) -> Self {
-        Self { span: at..at, text: text.into() }
+        Self::replace(at..at, text)
+    }
+
+    pub fn replace(span: Range<usize>, text: impl Into<String>) -> Self {
+        Self { span, text: text.into(), appends_columns: false }
+    }
+
+    pub fn returning(at: usize, returning: &Returning) -> Self {
+        Self { appends_columns: true, ..Self::insert(at, &returning.suffix) }
     }
 
     /// The edits that give a statement the level that the policy wants. `default` is the transaction's level so far.
@@ -33,7 +43,7 @@ impl Edit {
                 true => policy.default_level(clause.asked),
                 false => policy.transaction_level(clause.asked.unwrap_or(default)),
             };
-            Some(Self { span: clause.span.clone(), text: clause.spell(level?) })
+            Some(Self::replace(clause.span.clone(), clause.spell(level?)))
         })
     }
 }
@@ -75,31 +85,43 @@ impl Rewrite {
         text
     }
 
+    pub fn appends_columns(&self) -> bool {
+        self.edits.iter().any(|edit| edit.appends_columns)
+    }
+
+    pub fn points_into_columns(&self, error: &Fields, encoding: Encoding) -> bool {
+        offset_of(error).and_then(|offset| self.locate(offset, encoding).1).is_some_and(|edit| edit.appends_columns)
+    }
+
     /// Makes the position in an error point into the client's text.
     pub fn remap(&self, fields: Fields, encoding: Encoding) -> Fields {
-        match fields.get(Fields::POSITION).and_then(|position| position.parse::<usize>().ok()) {
-            Some(position @ 1..) => {
-                fields.with(Fields::POSITION, (self.locate(position - 1, encoding) + 1).to_string())
-            }
-            _ => fields,
+        match offset_of(&fields) {
+            Some(offset) => fields.with(Fields::POSITION, (self.locate(offset, encoding).0 + 1).to_string()),
+            None => fields,
         }
     }
 
-    /// From characters into the rewritten text to characters into the original. A place in our text maps to the edit.
-    fn locate(&self, mut offset: usize, encoding: Encoding) -> usize {
+    /// From characters into the rewritten text to characters into the original. A place in our text maps to the edit,
+    /// which is given too.
+    fn locate(&self, mut offset: usize, encoding: Encoding) -> (usize, Option<&Edit>) {
         let characters = |span: Range<usize>| encoding.characters(&self.original[span]).count();
         let (mut at, mut before) = (self.span.start, characters(0..self.span.start));
         for edit in &self.edits {
             let kept = characters(at..edit.span.start);
             if offset < kept + edit.text.len() {
-                return before + offset.min(kept);
+                return (before + offset.min(kept), Some(edit).filter(|_| offset >= kept));
             }
             offset -= kept + edit.text.len();
             before += kept + characters(edit.span.clone());
             at = edit.span.end;
         }
-        before + offset
+        (before + offset, None)
     }
+}
+
+/// The characters before the place that an error points at.
+fn offset_of(fields: &Fields) -> Option<usize> {
+    fields.get(Fields::POSITION)?.parse::<usize>().ok()?.checked_sub(1)
 }
 
 #[cfg(test)]
@@ -112,7 +134,7 @@ mod tests {
         let edits = vec![Edit::insert(13, "BEGIN;"), Edit::insert(34, " RETURNING a")];
         let rewrite = Rewrite { span: 13..original.len(), original, edits };
         assert_eq!(rewrite.text(), "BEGIN;UPDATE t SET a = 'ü' RETURNING a; oops".as_bytes());
-        let locate = |offset| rewrite.locate(offset, Encoding::Utf8);
+        let locate = |offset| rewrite.locate(offset, Encoding::Utf8).0;
         assert_eq!([locate(2), locate(6), locate(30), locate(40)], [12, 12, 32, 34]);
     }
 }

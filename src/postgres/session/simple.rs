@@ -31,6 +31,7 @@ impl Session {
     /// Starts on a Query or FunctionCall. False if an earlier message has failed, so that the backend would ignore it.
     async fn begin_last_message(&mut self) -> Flow<bool> {
         self.drain().await?;
+        self.presume_planned_portal_run();
         self.batch.complete = !self.batch.failed;
         Ok(self.batch.complete)
     }
@@ -81,7 +82,7 @@ impl Session {
 
     /// Sends as many statements as can go together, starting at `first`, and returns where the next piece starts.
     async fn send_piece(&mut self, query: &Query<'_>, first: usize) -> Flow<usize> {
-        let piece = first..self.piece_end(query.statements, first);
+        let piece = first..self.piece_end(query, first);
         let statements = &query.statements[piece.clone()];
         if first == 0 && !is_surely_valid(query, piece.end) {
             Box::pin(self.check_syntax(query.text)).await?;
@@ -130,7 +131,7 @@ impl Session {
             self.anticipate(&mut run);
             if run.refusal.is_some() {
                 edits.retain(|edit: &Edit| edit.span.start < statement.span.start);
-                edits.push(Edit { span: statement.span.clone(), text: REFUSED.into() });
+                edits.push(Edit::replace(statement.span.clone(), REFUSED));
             }
             if self.wants_pin(&run) {
                 let (start, pin) = (statement.span.start, format!("{};", Pin::SQL));
@@ -183,7 +184,9 @@ impl Session {
         Ok(())
     }
 
-    fn piece_end(&self, statements: &[Statement], first: usize) -> usize {
+    fn piece_end(&self, query: &Query, first: usize) -> usize {
+        let statements = query.statements;
+        let mut role_set = false;
         let mut savepoints = self.open.transaction.ledger.savepoints().next().is_some();
         for (at, statement) in statements.iter().enumerate().skip(first) {
             let target = self.resolve(&statement.command);
@@ -195,13 +198,16 @@ impl Session {
                 && at > first
                 && matches!(command, Command::Data(_))
                 && self.may_lower_level(&statements[at - 1]);
-            if at > first && (command.commits() || indirect || hides_level) {
+            // Whether foreign keys are checked has to be known before a write is planned.
+            let follows_role = matches!(command, Command::Data(_)) && role_set;
+            if at > first && (command.commits() || indirect || hides_level || follows_role) {
                 return at;
             }
             if command.ends_transaction() {
                 return at + 1;
             }
             savepoints |= matches!(command, Command::Savepoint(_));
+            role_set |= matches!(command, Command::Set(_)) && sets_replication_role(query, statement);
         }
         statements.len()
     }
@@ -221,7 +227,7 @@ impl Session {
                 let mut run = Run::new(statement.command.clone());
                 self.start_execution(&mut run, &planned, Arguments::Bound(&[]));
                 if let Some(returning) = &planned.plan.returning {
-                    edits.push(Edit::insert(statement.span.end, &returning.suffix));
+                    edits.push(Edit::returning(statement.span.end, returning));
                     (run.hidden, run.imaged) = (Some(returning).into(), true);
                 }
                 run
@@ -306,6 +312,11 @@ impl Session {
         }
         self.conclude().await
     }
+}
+
+fn sets_replication_role(query: &Query, set: &Statement) -> bool {
+    const NAME: &[u8] = b"session_replication_role";
+    query.masked[set.span.clone()].windows(NAME.len()).any(|word| word.eq_ignore_ascii_case(NAME))
 }
 
 /// The bytes of a piece. The comments and semicolons around the statements stay with them.

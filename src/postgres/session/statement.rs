@@ -8,13 +8,15 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::Session;
+use super::link::Reader;
 use super::names::{Entry, Portal, Prepared};
+use super::outdated::FirstResult;
 use super::rewrite::Hidden;
 use crate::coordinator::PlanKey;
 use crate::footprint::{Footprint, Origin};
 use crate::postgres::wire::frontend::Bind;
 use crate::postgres::wire::{Fields, code};
-use crate::sql::analysis::{Arguments, Ending, Execution, Parameter, Source};
+use crate::sql::analysis::{Arguments, Ending, Execution, Parameter, Plan, Source};
 use crate::sql::control::{Command, Data, Statement};
 use crate::transaction::Planned;
 
@@ -38,6 +40,8 @@ pub struct Run {
     pub alone: bool,
     /// But for our block, it could have committed.
     pub confined: bool,
+    /// It is a routine that is kept from committing because it may release the session's share of the fence.
+    pub endangers_fence: bool,
     /// Set if it may export a snapshot: the cells of its result, among which is the identifier.
     pub exported: Option<Vec<Arc<str>>>,
     pub changes_statements: bool,
@@ -56,6 +60,7 @@ impl Run {
             may_commit: false,
             alone: false,
             confined: false,
+            endangers_fence: false,
             exported: None,
             changes_statements: false,
         })
@@ -71,6 +76,15 @@ impl Run {
         if let Some((execution, _)) = &mut self.execution {
             execution.copy_data(data);
         }
+    }
+
+    fn relies_on_zone(&self) -> bool {
+        self.execution.as_ref().is_some_and(|(execution, _)| execution.relies_on_zone())
+    }
+
+    /// The reads of a portal that has been bound.
+    pub fn reads_if_run(self) -> Footprint {
+        self.execution.map(|(execution, _)| execution.reads_if_run()).unwrap_or_default()
     }
 
     pub fn finish(&mut self, ending: Ending) -> Option<(Footprint, Origin)> {
@@ -149,7 +163,8 @@ impl Session {
                     (Command::Data(_), Some(body)) => {
                         // An argument that is no constant may call anything, so then the EXECUTE as a whole is unknown.
                         let plain = direct && source.is_some_and(Source::has_plain_arguments);
-                        let planned = self.plan(if plain { body } else { Prepared::unknown_source() }).await;
+                        let planned =
+                            self.plan_prepared(&entry, if plain { body } else { Prepared::unknown_source() }).await;
                         let prepare = entry.prepared.prepare.as_deref();
                         // Types that the protocol declared are not in any text, so the arguments cannot be read.
                         let readable = plain && (prepare.is_some() || entry.prepared.declared_types.is_empty());
@@ -185,8 +200,10 @@ impl Session {
             prepare: source(text),
             declared_types: Vec::new(),
             types: OnceLock::new(),
+            result: FirstResult::default(),
         };
-        self.names.statements.propose(name, Some(Entry::plain(Arc::new(prepared))));
+        let parsed_as = prepared.source.clone().map(|source| self.plan_as_is(source).0.plan);
+        self.names.statements.propose(name, Some(Entry { parsed_as, ..Entry::plain(Arc::new(prepared)) }));
     }
 
     /// Builds the run of a portal that holds a data statement.
@@ -194,6 +211,11 @@ impl Session {
         self.open.waiting_portal.take_if(|waiting| std::ptr::eq(&**waiting, portal));
         let mut run = self.bound_run(portal);
         if let Some(planned) = &portal.planned {
+            // Its routines look their names up, and its casts the time zone, only as it runs.
+            let session_use = planned.plan.session_use;
+            let relies = session_use.calls_routines && session_use.relies_on_search_path || run.relies_on_zone();
+            self.open.outran_settings |=
+                relies && (self.context.stale || planned.environment != self.context.environment);
             self.note_plan(&mut run, planned);
         }
         // With our RETURNING, a finished write could be run again to no effect. Without, that is an error.
@@ -244,6 +266,34 @@ impl Session {
         }
     }
 
+    /// The same where the backend is about to commit, for a portal whose routines may have run when it was planned.
+    pub(super) fn presume_planned_portal_run(&mut self) {
+        if self.link.is_autocommit() && self.open.waiting_portal.as_ref().is_some_and(|portal| portal.calls_routines())
+        {
+            self.presume_waiting_portal_run();
+        }
+    }
+
+    /// The run of a Parse or a Bind that has failed, if it may have called a routine first.
+    pub(super) fn failed_run(&mut self, reader: Reader) -> Box<Run> {
+        let mut run = Run::new(Command::Data(Data::Other));
+        match reader {
+            Reader::Parse(planned) if planned.plan.session_use.calls_routines => {
+                self.start_execution(&mut run, &planned, Arguments::Unknown)
+            }
+            Reader::Bind(portal) if portal.calls_routines() => run = self.portal_run(&portal),
+            _ => {}
+        }
+        run.refusal = None;
+        run
+    }
+
+    /// Whether a statement may be left to commit by itself. One that releases all advisory locks would go on without
+    /// its share of the fence, where the successor of a dead proxy could not find it.
+    pub(super) fn may_run_alone(&self, plan: &Plan) -> bool {
+        plan.effects.commits && !(plan.session_use.commits_and_unlocks && self.database.tenure.is_some())
+    }
+
     fn note_plan(&mut self, run: &mut Run, planned: &Planned) {
         self.presume_waiting_portal_run();
         let effects = planned.plan.effects;
@@ -256,7 +306,13 @@ impl Session {
             self.context.doubts_statements |= effects.changes_schema;
         }
         self.context.holds_cursors |= effects.changes_schema && effects.irreversible;
-        run.may_commit = effects.commits || matches!(run.command, Command::Data(Data::Stepwise));
+        let session_use = planned.plan.session_use;
+        self.note_reliance(session_use, run.relies_on_zone());
+        // A replay would start from what the failed attempt has left of these.
+        self.open.transaction.effects.irreversible |=
+            session_use.reads_last_drawn || session_use.moves_cursors && self.context.holds_cursors;
+        run.may_commit = self.may_run_alone(&planned.plan) || matches!(run.command, Command::Data(Data::Stepwise));
+        run.endangers_fence = effects.commits && !run.may_commit;
         run.exported = (planned.plan.exports_snapshot && !self.link.is_autocommit()).then(Vec::new);
     }
 }

@@ -15,7 +15,7 @@ impl Session {
     pub(super) fn doubt_session(&mut self, level_too: bool) {
         (self.context.stale, self.open.changed_session) = (true, true);
         self.open.unverified |= level_too;
-        self.open.outran_deferred |= self.open.transaction.effects.defers;
+        self.open.outran_settings |= self.open.transaction.effects.defers;
     }
 
     /// Moves the session's state past a run that is about to be sent, as if it will succeed, or refuses the run.

@@ -7,6 +7,7 @@ use super::Session;
 use super::link::Block;
 use super::names::Portal;
 use super::probe::Pin;
+use super::reload::Reliance;
 use crate::certify::Mode;
 use crate::coordinator::{Abort, InDoubt, PlanKey, SchemaChange, Ticket, Version};
 use crate::postgres::wire::Fields;
@@ -43,11 +44,14 @@ pub struct Open {
     pub changed_session: bool,
     /// It ran something that may have changed its isolation level or released its share of the fence.
     pub unverified: bool,
-    /// It changed settings while a deferred trigger or a cursor was waiting, whose names may now mean other tables.
-    pub outran_deferred: bool,
+    /// Some of its statements may have run under other settings than they were planned for: a deferred trigger or a
+    /// portal was waiting when they changed, or the server reloaded its configuration.
+    pub outran_settings: bool,
+    pub reliance: Reliance,
     /// It declared a cursor WITH HOLD, whose query runs during the commit.
     pub declared_held_cursor: bool,
-    /// A named portal that may write, and has been bound but not run.
+    /// A portal that has been bound but not run, and may read or write all the same: a function can fetch from a named
+    /// one, and planning calls routines.
     pub waiting_portal: Option<Arc<Portal>>,
     /// The backend's snapshot, as it was before the first statement that could have replaced it.
     pub pin: Pin,
@@ -103,7 +107,8 @@ impl Open {
             side_effects: false,
             changed_session: false,
             unverified: false,
-            outran_deferred: false,
+            outran_settings: false,
+            reliance: Reliance::default(),
             declared_held_cursor: false,
             waiting_portal: None,
             pin: Pin::Unasked,

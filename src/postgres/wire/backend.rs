@@ -72,10 +72,20 @@ pub fn data_row(cells: &[Option<&[u8]>]) -> Frame {
     })
 }
 
+/// What follows a column's name in a RowDescription: table, column number, type, size, modifier and format.
+const FIXED_FIELDS_BYTES: usize = 18;
+
+/// A column's name, and the bytes of its type, size and modifier.
+pub(crate) type ColumnType = (Vec<u8>, Vec<u8>);
+
+pub(crate) fn column_types(description: &Frame<impl AsRef<[u8]>>) -> Result<Vec<ColumnType>, Malformed> {
+    description
+        .reader()
+        .list(|reader| Ok((reader.string()?.to_vec(), reader.bytes(FIXED_FIELDS_BYTES)?[6..16].to_vec())))
+}
+
 /// A RowDescription without its last `count` columns.
 pub fn without_last_columns(description: &Frame<impl AsRef<[u8]>>, count: usize) -> Result<Frame, Malformed> {
-    /// Table, column number, type, size, modifier and format.
-    const FIXED_FIELDS_BYTES: usize = 18;
     let mut reader = description.reader();
     let kept = usize::from(reader.u16()?).checked_sub(count).ok_or(Malformed::Truncated)?;
     let columns = reader.0;

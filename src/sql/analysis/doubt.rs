@@ -1,7 +1,7 @@
 //! Giving up on a statement.
 
 use super::recipe::{ReadRecipe, Recipe, WriteRecipe};
-use super::{Directives, Effects, Fallback, Plan, postgres};
+use super::{Directives, Effects, Fallback, Plan, SessionUse, postgres};
 use crate::catalog::Event;
 use crate::footprint::{Extent, Origin};
 
@@ -57,6 +57,7 @@ impl Doubt {
                 unknown_name,
             },
             returning: None,
+            session_use: SessionUse { calls_routines: true, ..SessionUse::default() },
             fallbacks: vec![Fallback { table: None, why }],
             recipe: Recipe {
                 reads: Vec::from_iter((!directives.skip_reads).then(|| ReadRecipe::whole(Extent::Everything, None))),

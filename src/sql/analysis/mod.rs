@@ -40,7 +40,7 @@ pub struct Environment {
 
 impl Environment {
     /// The settings, in lower case, that the analysis depends on. The relay reads them from the backend.
-    pub const SETTINGS: &[&str] = &["timezone", "extra_float_digits", "search_path"];
+    pub const SETTINGS: &[&str] = &["timezone", "search_path", "session_replication_role"];
 }
 
 /// What the operator's rule file and the mode ask of the analysis.
@@ -73,7 +73,7 @@ pub struct DeclaredFunction {
 }
 
 /// What a statement shape reads and writes. Two plans are equal when they give the same footprints.
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Plan {
     pub origin: Origin,
     pub effects: Effects,
@@ -82,7 +82,49 @@ pub struct Plan {
     pub fallbacks: Vec<Fallback>,
     /// Its result may hold the name of a snapshot that it has exported.
     pub exports_snapshot: bool,
+    pub(crate) session_use: SessionUse,
     recipe: Recipe,
+}
+
+impl PartialEq for Plan {
+    /// What a plan takes for granted is left out: a table of the same name in another schema changes no footprint.
+    fn eq(&self, other: &Self) -> bool {
+        let Self { origin, effects, returning, fallbacks, exports_snapshot, session_use: _, recipe } = self;
+        (origin, effects, returning, fallbacks, exports_snapshot, recipe)
+            == (
+                &other.origin,
+                &other.effects,
+                &other.returning,
+                &other.fallbacks,
+                &other.exports_snapshot,
+                &other.recipe,
+            )
+    }
+}
+
+impl Plan {
+    /// Whether each parameter stands beside the same kind of value in both plans. The backend infers the types of
+    /// parameters once, when a statement is prepared, and keeps them when the columns beside them change.
+    pub(crate) fn types_parameters_like(&self, other: &Self) -> bool {
+        self.recipe.slot_uses == other.recipe.slot_uses && self.recipe.widens_columns == other.recipe.widens_columns
+    }
+}
+
+/// What a statement uses of its session, and what its plan takes for granted there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SessionUse {
+    /// It calls a user's routine, which the backend may already do while it parses or plans the statement.
+    pub calls_routines: bool,
+    /// One of its names would mean something else under another search path.
+    pub relies_on_search_path: bool,
+    /// A rule takes the place of its write, unless `session_replication_role` is `replica`.
+    pub relies_on_replication_role: bool,
+    /// It reads what the session last drew from a sequence, which a rollback does not restore.
+    pub reads_last_drawn: bool,
+    /// It moves or closes a cursor, which a rollback does not undo if the cursor is held.
+    pub moves_cursors: bool,
+    /// It may commit inside, and may release all of the session's advisory locks.
+    pub commits_and_unlocks: bool,
 }
 
 /// What a statement may do, as far as the relay has to know beforehand.

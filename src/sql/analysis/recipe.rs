@@ -32,6 +32,10 @@ pub struct Recipe {
     pub utc: bool,
     /// Text beyond ASCII is the same to the database as to us.
     pub unicode: bool,
+    /// A user's cast may convert a value otherwise than its text would suggest.
+    pub has_own_casts: bool,
+    /// An exception handler may undo some of the writes.
+    pub may_undo: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +49,10 @@ pub struct ReadRecipe {
     pub only_on_conflict: bool,
     /// A write, and what more is known of these rows if that was aimed at one row by its key and did change it.
     pub partner: Option<(usize, Filter)>,
+    /// If the statement fails, the error may have come from any row.
+    pub may_fail_on_others: bool,
+    /// It stands for the check of a unique index or an exclusion constraint.
+    pub checks_uniqueness: bool,
 }
 
 impl Recipe {
@@ -67,6 +75,8 @@ impl ReadRecipe {
             cause,
             only_on_conflict: false,
             partner: None,
+            may_fail_on_others: false,
+            checks_uniqueness: false,
         }
     }
 }
@@ -129,6 +139,8 @@ pub struct Cell {
     pub side: Side,
     /// Text of this many characters may have been cut short.
     pub cut_at: Option<usize>,
+    /// It comes as the hexadecimal digits of a double.
+    pub float_bits: bool,
     /// It is looked up through a view, so NULL may mean that the view hides the row.
     pub may_miss: bool,
 }
@@ -314,6 +326,10 @@ impl Term {
     /// Whether every row meets all of its values, so that NOT IN excludes them all.
     pub fn is_fixed(&self) -> bool {
         !matches!(self, Self::Varying(_) | Self::Image { .. }) && self.operands().all(Self::is_fixed)
+    }
+
+    pub fn casts_to(&self, wanted: &impl Fn(&Type) -> bool) -> bool {
+        matches!(self, Self::Cast { ty, .. } if wanted(ty)) || self.operands().any(|operand| operand.casts_to(wanted))
     }
 
     fn is_single(&self) -> bool {

@@ -10,7 +10,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::syntax::Literal;
-use crate::catalog::Dialect;
+use crate::catalog::{Catalog, Dialect};
 use crate::sql::firebird;
 use crate::sql::lexer::{Kind, Lexer, Lexing, Quoting, Token};
 
@@ -36,6 +36,8 @@ pub struct Source {
     /// Some parameter may occur twice, so the place where we meet it need not be the one that gave it its type.
     pub(super) repeats_parameters: bool,
     pub(super) outlives_settings: bool,
+    /// The backend may have given the parameters other types than their places in the statement suggest today.
+    pub(super) outlives_types: bool,
 }
 
 /// The literals that one `$0` of the shape stands for.
@@ -100,6 +102,7 @@ impl Source {
             slots: SmallVec::new(),
             repeats_parameters: false,
             outlives_settings: false,
+            outlives_types: false,
         };
         Splitter { source, list: None, last_parameter: 0 }
     }
@@ -116,7 +119,22 @@ impl Source {
         self.key[0] |= OUTLIVES_CATALOG;
     }
 
-    pub(super) fn outlives_catalog(&self) -> bool {
+    pub(crate) fn outlive_types(&mut self) {
+        self.outlives_types = true;
+    }
+
+    /// For a `PREPARE name (…)`: whether one of the types that it declares changes what the statement does.
+    pub(crate) fn declares_type_that_acts(&self, catalog: &Catalog) -> bool {
+        let named = |name: &String| catalog.types.get(name).into_iter().flatten();
+        let particulars = &catalog.particulars;
+        if particulars.checked_types.is_empty() && particulars.collated_types.is_empty() {
+            return false;
+        }
+        let names = super::postgres::declared_type_names(self);
+        names.iter().flat_map(named).flat_map(|(_, ty)| &ty.ids).any(|id| particulars.acts_unseen(*id))
+    }
+
+    pub(crate) fn outlives_catalog(&self) -> bool {
         self.key[0] & OUTLIVES_CATALOG != 0
     }
 

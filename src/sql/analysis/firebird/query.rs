@@ -8,7 +8,7 @@ use crate::sql::analysis::syntax::{
 use crate::sql::lexer::Kind;
 
 pub fn plain(body: Body) -> Query {
-    Query { with: Vec::new(), recursive: false, body, order: Vec::new(), limits: Vec::new() }
+    Query { with: Vec::new(), recursive: false, body, order: Vec::new(), limits: Vec::new(), materialized: false }
 }
 
 pub fn call(name: Name, arguments: Vec<Expr>) -> Expr {

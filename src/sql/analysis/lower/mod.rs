@@ -6,8 +6,9 @@
 mod change;
 mod expr;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 
+use foldhash::HashMap;
 use sqlparser::ast;
 use sqlparser::dialect::Dialect;
 use sqlparser::parser::{Parser, ParserError};
@@ -51,7 +52,7 @@ pub fn parse(dialect: &dyn Dialect, tokens: Vec<Token>, atoms: &[Atom]) -> Lower
         _ => unsupported(),
     })?;
     require(parser.peek_token_ref().token == Token::EOF)?;
-    let lowering = Lowering { atoms, depth: Cell::new(0) };
+    let lowering = Lowering { atoms, depth: Cell::new(0), mentions: OnceCell::new() };
     match &statement {
         ast::Statement::Query(query) => lowering.query(query),
         change => Ok(bare(lowering.change(change)?)),
@@ -59,7 +60,7 @@ pub fn parse(dialect: &dyn Dialect, tokens: Vec<Token>, atoms: &[Atom]) -> Lower
 }
 
 fn bare(body: Body) -> Query {
-    Query { with: Vec::new(), recursive: false, body, order: Vec::new(), limits: Vec::new() }
+    Query { with: Vec::new(), recursive: false, body, order: Vec::new(), limits: Vec::new(), materialized: false }
 }
 
 pub fn unsupported() -> Doubt {
@@ -73,6 +74,7 @@ fn require(condition: bool) -> Lowered<()> {
 struct Lowering<'a> {
     atoms: &'a [Atom],
     depth: Cell<usize>,
+    mentions: OnceCell<HashMap<String, usize>>,
 }
 
 impl Lowering<'_> {
@@ -107,6 +109,19 @@ impl Lowering<'_> {
         simple(self.atom(word)?)
     }
 
+    /// How often a name stands alone in the statement, as a table's or as anything else's.
+    fn mentions(&self, name: &str) -> usize {
+        let count = || {
+            let mut counts = HashMap::default();
+            self.atoms
+                .iter()
+                .filter_map(|atom| simple(atom).ok())
+                .for_each(|name| *counts.entry(name).or_default() += 1);
+            counts
+        };
+        self.mentions.get_or_init(count).get(name).copied().unwrap_or(0)
+    }
+
     fn alias(&self, alias: &ast::TableAlias) -> Lowered<Alias> {
         let columns = alias.columns.iter().map(|column| self.label(&column.name)).collect::<Lowered<_>>()?;
         Ok(Alias { name: self.label(&alias.name)?, columns })
@@ -117,7 +132,10 @@ impl Lowering<'_> {
         let mut lowered = bare(self.nested(|| self.body(&query.body))?);
         for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
             require(cte.from.is_none())?;
-            lowered.with.push(Cte { alias: self.alias(&cte.alias)?, query: self.nested(|| self.query(&cte.query))? });
+            let (alias, mut query) = (self.alias(&cte.alias)?, self.nested(|| self.query(&cte.query))?);
+            // One mention is the definition. With two others, it is computed once for both.
+            query.materialized |= cte.materialized.is_some() || self.mentions(&alias.name) > 2;
+            lowered.with.push(Cte { alias, query });
         }
         lowered.recursive = query.with.as_ref().is_some_and(|with| with.recursive);
         if let Some(order) = &query.order_by {
@@ -141,14 +159,22 @@ impl Lowering<'_> {
             Query(query) => Body::Query(Box::new(self.query(query)?)),
             Values(values) => Body::Values(self.rows(values)?),
             SetOperation { .. } => {
-                let (mut rest, mut branches) = (body, Vec::new());
-                while let SetOperation { left, right, .. } = rest {
+                let (mut rest, mut branches, mut subtracts) = (body, Vec::new(), false);
+                while let SetOperation { left, op, right, .. } = rest {
+                    subtracts |= *op == ast::SetOperator::Except;
                     branches.push(self.nested(|| self.body(right))?);
                     rest = left;
                 }
                 branches.push(self.body(rest)?);
                 branches.reverse();
-                Body::Combined(branches)
+                match subtracts {
+                    // PostgreSQL pushes no condition into EXCEPT.
+                    true => Body::Query(Box::new(super::syntax::Query {
+                        materialized: true,
+                        ..bare(Body::Combined(branches))
+                    })),
+                    false => Body::Combined(branches),
+                }
             }
             Insert(change) | Update(change) | Delete(change) | Merge(change) => self.change(change)?,
             Table(_) => return Err(unsupported()),

@@ -11,7 +11,7 @@ use super::scope::{Heading, Range, Scope, Sym};
 use super::target::Target;
 use super::{Planned, Planner};
 use crate::catalog::{Column, Comparison, Event, Fill, Type};
-use crate::footprint::ColumnSet;
+use crate::footprint::{ColumnSet, Sight};
 use crate::sql::analysis::recipe::{Check, Filter, Term, Test};
 use crate::sql::analysis::syntax::{
     Assignment, Body, Change, ChangeKind, Expr, Insert, Item, Literal, MergeAction, MergeClause, Name, Query, Table,
@@ -23,18 +23,20 @@ type Destination<'c> = Option<(&'c Column, bool)>;
 impl<'c> Planner<'c> {
     /// Returns the columns of RETURNING.
     pub(super) fn change(&mut self, change: &Change, scope: &Scope, audience: Audience) -> Planned<Heading> {
-        let first_var = self.vars.len();
+        let (first_var, before) = (self.vars.len(), self.marks);
         let (mut target, mut joined) = self.target(&change.target, change.alias.as_deref())?;
+        target.calls_routines = self.marks.routines + self.marks.volatile_calls
+            > before.routines + before.volatile_calls
+            || self.uses_own_operators && !target.is_plain();
         target.reported = audience == Audience::Client;
         match &change.kind {
             ChangeKind::Insert(insert) => self.insert(&mut target, insert, scope)?,
             ChangeKind::Modify { assignments, from, filter } => {
                 target.expect(if assignments.is_some() { Event::Update } else { Event::Delete });
-                let writes_before = self.write_marks;
                 joined = self.tables(joined, from, scope)?;
                 let scope = scope.with(&joined.ranges);
                 self.filter(&mut joined.node, filter.as_ref(), &scope)?;
-                self.unfilter_if_written(joined.node.scans.iter().copied(), writes_before);
+                self.guard_dropped_rows(joined.node.scans.iter().copied(), before);
                 target.filtered = filter.is_some();
                 let known = joined.node.known();
                 let request = self.modification(&target, assignments.as_deref(), &known, &scope)?;
@@ -230,6 +232,8 @@ impl<'c> Planner<'c> {
                 vec![Proposal { syms, defaulted: Vec::new(), open: rows.heading.open }]
             }
         };
+        // A function that returns a set makes any number of rows of one in VALUES.
+        let spelt_out = spelt_out && !self.returns_sets;
         self.level.subqueries.clear();
         let mut request = self.insertion(target, &insert.columns, &rows, &known)?;
         if insert.ignores_identities {
@@ -256,7 +260,7 @@ impl<'c> Planner<'c> {
         clauses: &[MergeClause],
         outer: &Scope,
     ) -> Planned<Joined<'c>> {
-        let writes_before = self.write_marks;
+        let before = self.marks;
         let mut joined = self.table(source, outer, outer)?;
         let (source_ranges, source_facts) = (joined.ranges.clone(), joined.node.known());
         let (target_facts, source_vars) = (own.node.known(), own_vars.end..self.vars.len());
@@ -267,8 +271,16 @@ impl<'c> Planner<'c> {
             true => self.full_join(&mut joined.node, own.node, (source_vars, own_vars), &on)?,
             false => self.outer_join(&mut joined.node, own.node, own_vars, on.clone())?,
         }
-        self.unfilter_if_written(joined.node.scans.iter().copied(), writes_before);
+        self.guard_dropped_rows(joined.node.scans.iter().copied(), before);
         let matched = Formula::all([on, source_facts.clone(), target_facts]);
+        let alters = |clause: &MergeClause| matches!(clause.action, MergeAction::Update(_) | MergeAction::Delete);
+        // It goes on with a row that a concurrent transaction has updated, where it should fail. A read of the latest
+        // state orders it both before and after that transaction, so it is refused as it is on a mended release.
+        if self.catalog.particulars.merge_follows_updates && clauses.iter().any(alters) {
+            for scan in target.scans() {
+                (self.scans[scan].sight, self.scans[scan].columns) = (Sight::Latest, ColumnSet::ALL);
+            }
+        }
         let target_ranges = [target.range.clone()];
         for MergeClause { unmatched_target, condition, action } in clauses {
             let (ranges, facts) = match action {

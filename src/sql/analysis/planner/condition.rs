@@ -7,7 +7,7 @@ use super::formula::{Formula, Var};
 use super::scope::{Scope, Sym};
 use super::value::terms;
 use super::{Planned, Planner};
-use crate::catalog::Comparison;
+use crate::catalog::{Comparison, Type};
 use crate::sql::analysis::recipe::{Check, Term, Test};
 use crate::sql::analysis::syntax::{Comparator, Expr, Literal, Members, Query};
 
@@ -140,7 +140,15 @@ impl Planner<'_> {
             }
             (Sym::Var(var), Sym::Term(term)) => self.test(*var, Check::Compare(comparator, term.clone())),
             (Sym::Term(term), Sym::Var(var)) => self.test(*var, Check::Compare(comparator.mirrored(), term.clone())),
-            _ => Formula::True,
+            _ => {
+                // BETWEEN and IN compare one value with several, and a parameter takes its type from the first.
+                for sym in [left, right] {
+                    if let Sym::Term(term) = sym {
+                        self.note_use(term, &Type::default());
+                    }
+                }
+                Formula::True
+            }
         }
     }
 

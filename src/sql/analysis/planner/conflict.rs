@@ -49,7 +49,7 @@ impl<'c> Planner<'c> {
         // RETURNING is planned later, and may show any column of an updated row.
         let columns = if conflict.update.is_some() { ColumnSet::ALL } else { involved };
         let only_on_conflict = conflict.update.is_none() && target.reported && !self.recipe.proposed_rows.is_empty();
-        self.read(table, |read| ReadRecipe { columns, rows, cause, only_on_conflict, ..read });
+        self.constraint_read(table, |read| ReadRecipe { columns, rows, cause, only_on_conflict, ..read });
         Ok(())
     }
 

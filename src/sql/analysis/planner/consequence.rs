@@ -113,7 +113,7 @@ impl<'c> Planner<'c> {
         columns |= interference.assigned;
         for column in members.iter().flat_map(|member| &member.columns) {
             if let Fill::Generated(from) = &column.fill
-                && (from.columns.intersects(columns) || event == Event::Insert)
+                && (from.columns.intersects(columns) || event == Event::Insert || moves)
             {
                 columns |= ColumnSet::of(column.id);
                 interference.assigned |= ColumnSet::of(column.id);
@@ -132,20 +132,41 @@ impl<'c> Planner<'c> {
             .iter()
             .filter(|column| compares && columns.contains(column.id) && column.ty.has_one_spelling());
         let maybe_kept = kept.map(|column| column.id).collect();
-        (self.effects.writes, self.write_marks) = (true, self.write_marks + 1);
+        (self.effects.writes, self.marks.writes) = (true, self.marks.writes + 1);
+        self.recipe.may_undo |= self.frame.catches;
+        let disruptive = event != Event::Delete && self.skips_foreign_keys(table, &members);
         self.recipe.writes.push(WriteRecipe {
             extent: (!table.temporary && table.kind != RelationKind::View).then_some(Extent::Table(table.table)),
             event,
             columns,
             before,
             after: after.without(interference.assigned),
-            disruptive: false,
+            disruptive,
             cause: cause.or(self.frame.cause),
             reported,
             claim_key: claim_key.unwrap_or_default(),
             maybe_kept,
         });
         Ok(Written { index: self.recipe.writes.len() - 1, table, members, event, columns, moves, interference })
+    }
+
+    /// Whether a row may be written without the check of its foreign keys. Whoever removes a parent row counts on that
+    /// check to keep new referring rows out, and so records no read that such a write would meet.
+    fn skips_foreign_keys(&self, table: &'c Relation, members: &[&'c Relation]) -> bool {
+        let is_off = |member: &&Relation| self.catalog.particulars.unchecked_foreign_keys.contains(&member.id);
+        let refers = |holder: &Relation| !holder.foreign_keys.is_empty();
+        (self.frame.replica == Some(true) || members.iter().any(is_off))
+            && members.iter().copied().chain(self.ancestors(table)).any(refers)
+    }
+
+    /// Adds a read that a constraint makes. The constraint may belong to one partition only, so a row also comes under
+    /// it or leaves it by a change of its partition key.
+    pub(super) fn constraint_read(&mut self, table: &Relation, read: impl FnOnce(ReadRecipe) -> ReadRecipe) {
+        let keys = self.catalog.family(table.table).fold(ColumnSet::NONE, |all, member| all | member.partition_key);
+        self.read(table, |whole| {
+            let read = read(whole);
+            ReadRecipe { columns: read.columns | keys, ..read }
+        });
     }
 
     /// If the write is rolled back, nothing else records that its fate depended on these columns.
@@ -252,7 +273,14 @@ impl<'c> Planner<'c> {
                 let pairs = unique.equal.iter().map(|column| (*column, *column)).collect();
                 let rows = Filter::Linked { side: Side::After, pairs, nulls_match: unique.nulls_clash };
                 let (columns, cause) = (unique.involved, written.cause());
-                self.read(written.table, |read| ReadRecipe { columns, rows, sight: Sight::Absence, cause, ..read });
+                self.constraint_read(written.table, |read| ReadRecipe {
+                    columns,
+                    rows,
+                    sight: Sight::Absence,
+                    cause,
+                    checks_uniqueness: true,
+                    ..read
+                });
             }
         }
     }
@@ -266,7 +294,13 @@ impl<'c> Planner<'c> {
                     Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
                 let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
                 let sight = self.parent_sight(parent);
-                self.read(parent, |read| ReadRecipe { columns, rows, sight, cause: written.cause(), ..read });
+                self.constraint_read(parent, |read| ReadRecipe {
+                    columns,
+                    rows,
+                    sight,
+                    cause: written.cause(),
+                    ..read
+                });
             }
         }
     }
@@ -283,7 +317,7 @@ impl<'c> Planner<'c> {
             let (columns, cause) = (key.columns.iter().map(|(own, _)| *own).collect(), written.cause());
             // A referring row that is not in the snapshot makes the statement fail, so the latest state is all it sees.
             let rows = linked(Side::Before, false);
-            self.read(child, |read| ReadRecipe { columns, rows, sight: Sight::Absence, cause, ..read });
+            self.constraint_read(child, |read| ReadRecipe { columns, rows, sight: Sight::Absence, cause, ..read });
             for (event, action) in [(Event::Update, key.on_update), (Event::Delete, key.on_delete)] {
                 let update = Request { columns, defaults: ColumnSet::NONE, ..Request::wide(Event::Update) };
                 let request = match action {
@@ -300,13 +334,28 @@ impl<'c> Planner<'c> {
                     Action::SetDefault => Request { defaults: columns, ..update },
                 };
                 let rows = linked(Side::Before, false);
-                let (_, inspected) = self.write(child, Request { before: rows.clone(), cause, ..request })?;
+                let (_, inspected) = self.cascade(child, Request { before: rows.clone(), cause, ..request })?;
                 if inspected | columns != columns {
-                    self.read(child, |read| ReadRecipe { columns: inspected | columns, rows, cause, ..read });
+                    self.constraint_read(child, |read| ReadRecipe {
+                        columns: inspected | columns,
+                        rows,
+                        cause,
+                        ..read
+                    });
                 }
             }
         }
         Ok(())
+    }
+
+    /// PostgreSQL runs a cascade as the owner of the referring table and on the latest committed state, and so does
+    /// whatever the cascade sets off.
+    fn cascade(&mut self, child: &'c Relation, request: Request) -> Planned<(usize, ColumnSet)> {
+        let outer = self.frame.sees_latest;
+        self.frame.sees_latest = !self.is_firebird();
+        let written = self.as_owner(|planner| planner.write(child, request));
+        self.frame.sees_latest = outer;
+        written
     }
 
     fn fire_all(&mut self, written: &Written<'c>) -> Planned<()> {

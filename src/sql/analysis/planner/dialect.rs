@@ -20,6 +20,11 @@ pub fn may_commit(context: Context, source: &Source) -> bool {
     }
 }
 
+pub fn may_unlock_all(context: Context, source: &Source) -> bool {
+    source.dialect == Dialect::Postgres
+        && postgres::may_unlock_all(source, context.catalog.unwrap_or(&Catalog::default()))
+}
+
 /// The names differ in case, so neither dialect can mean the other's.
 pub fn is_system_column(name: &str) -> bool {
     postgres::is_system_column(name) || firebird::is_system_column(name)

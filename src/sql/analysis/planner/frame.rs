@@ -3,9 +3,10 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::routine::is_users;
 use super::scope::{Heading, Sym};
 use super::{Level, Planned, Planner};
-use crate::catalog::{Dependencies, Event, Relation, RelationId, Routine, RoutineId, Type};
+use crate::catalog::{Dependencies, Event, Relation, RelationId, RelationKind, Routine, RoutineId, Type};
 use crate::footprint::ColumnSet;
 use crate::sql::analysis::recipe::Cause;
 use crate::sql::analysis::{Doubt, postgres};
@@ -37,6 +38,12 @@ pub struct Frame {
     pub cause: Option<Cause>,
     /// An exception handler may undo a write and carry on.
     pub catches: bool,
+    /// Its queries run on the latest committed state, and not on the transaction's snapshot.
+    pub sees_latest: bool,
+    /// It is a cursor's query. The routines that it calls run as it is fetched, under any search path.
+    pub is_fetched_later: bool,
+    /// Whether `session_replication_role` is `replica`, if that is known.
+    pub replica: Option<bool>,
     pub locals: Locals,
 }
 
@@ -55,7 +62,7 @@ pub struct Locals {
 }
 
 impl Frame {
-    pub fn session(path: Path, lexing: Lexing) -> Self {
+    pub fn session(path: Path, lexing: Lexing, replica: Option<bool>) -> Self {
         let (bound, stored, catches) = (false, false, false);
         Self {
             path,
@@ -66,6 +73,9 @@ impl Frame {
             trusts_operators: true,
             cause: None,
             catches,
+            sees_latest: false,
+            is_fetched_later: false,
+            replica,
             locals: Locals::default(),
         }
     }
@@ -73,8 +83,9 @@ impl Frame {
     /// The frame of text that the database keeps, when it is reached from this one.
     pub fn stored(&self, bound: bool) -> Self {
         let lexing = Lexing { utf8: true, standard_strings: bound || self.lexing.standard_strings };
-        let (cause, catches) = (self.cause, self.catches);
-        Self { bound, stored: true, cause, catches, ..Self::session(self.path.clone(), lexing) }
+        let Self { cause, catches, sees_latest, .. } = *self;
+        let (path, replica) = if self.is_fetched_later { (Path::Any, None) } else { (self.path.clone(), self.replica) };
+        Self { bound, stored: true, cause, catches, sees_latest, ..Self::session(path, lexing, replica) }
     }
 
     pub fn variable(&self, name: &[String]) -> Option<Sym> {
@@ -113,7 +124,8 @@ pub enum Subject {
     Rules(RelationId, Event),
 }
 
-pub type VisitKey = (Subject, Path, bool);
+/// A subject, with all that it inherits from the frame that reaches it.
+pub type VisitKey = (Subject, Path, [bool; 3], Option<bool>);
 
 #[derive(Default)]
 pub struct Visit {
@@ -169,10 +181,11 @@ impl<'c> Planner<'c> {
         subject: Subject,
         plan: impl FnOnce(&mut Self, Manner) -> Planned<()>,
     ) -> Planned<()> {
-        let key = (subject, self.frame.path.clone(), self.frame.catches);
+        let Frame { catches, sees_latest, is_fetched_later, replica, .. } = self.frame;
+        let key = (subject, self.frame.path.clone(), [catches, sees_latest, is_fetched_later], replica);
         let visit = self.visits.entry(key.clone()).or_default();
         if visit.widened {
-            self.write_marks += usize::from(self.effects.writes);
+            self.marks.writes += usize::from(self.effects.writes);
             return Ok(());
         }
         visit.count += 1;
@@ -183,6 +196,39 @@ impl<'c> Planner<'c> {
         self.frame.cause = cause;
         self.visits.entry(key).or_default().open = false;
         Ok(())
+    }
+
+    /// Where names are looked up once another role has taken over, under `own` or else under the session's path.
+    pub(super) fn path_of_any_role(&self, own: Option<&Vec<String>>) -> Path {
+        let schemas = self.context.environment.and_then(|environment| postgres::searched(own, environment));
+        schemas.map_or(Path::Any, |schemas| Path::Among(schemas.into()))
+    }
+
+    /// Plans what the database runs as the owner of a table, for whom `$user` and the usable schemas differ.
+    pub(super) fn as_owner<T>(&mut self, plan: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
+        let outer = self.frame.path.clone();
+        if matches!(outer, Path::Exact(_)) {
+            self.frame.path = self.path_of_any_role(None);
+        }
+        let planned = plan(self);
+        self.frame.path = outer;
+        planned
+    }
+
+    /// Notes that the session's search path has ruled out a meaning of a name that would have given another footprint.
+    fn note_choice<T>(
+        &self,
+        name: &[String],
+        named: impl Iterator<Item = T>,
+        chosen: &[T],
+        matters: impl Fn(&T) -> bool,
+    ) {
+        let is_sessions =
+            || matches!(self.frame.path, Path::Exact(_)) || self.frame.path == self.path_of_any_role(None);
+        let ruled_out = || named.filter(&matters).count() > chosen.iter().filter(|each| matters(each)).count();
+        if name.len() == 1 && !self.frame.bound && ruled_out() && is_sessions() {
+            self.note_session_use(|session| session.relies_on_search_path = true);
+        }
     }
 
     /// The things of one name that may be meant, given the schema of each. `first_wins` is false for routines, which
@@ -227,13 +273,19 @@ impl<'c> Planner<'c> {
     }
 
     pub(super) fn relations(&self, name: &[String]) -> Vec<&'c Relation> {
-        let named = name.last().into_iter().flat_map(|last| self.catalog.relations_named(last));
-        self.candidates(name, named.collect(), |relation| &relation.schema, true)
+        let named = || name.last().into_iter().flat_map(|last| self.catalog.relations_named(last));
+        let chosen = self.candidates(name, named().collect(), |relation| &relation.schema, true);
+        self.note_choice(name, named(), &chosen, |relation| {
+            relation.kind != RelationKind::System && !relation.temporary
+        });
+        chosen
     }
 
     pub(super) fn routines(&self, name: &[String]) -> Vec<&'c Routine> {
-        let named = name.last().into_iter().flat_map(|last| self.catalog.routines_named(last));
-        self.candidates(name, named.collect(), |routine| &routine.schema, false)
+        let named = || name.last().into_iter().flat_map(|last| self.catalog.routines_named(last));
+        let chosen = self.candidates(name, named().collect(), |routine| &routine.schema, false);
+        self.note_choice(name, named(), &chosen, |routine| is_users(routine));
+        chosen
     }
 
     pub(super) fn types(&self, name: &[String]) -> Vec<Arc<Type>> {

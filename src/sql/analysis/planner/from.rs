@@ -10,7 +10,7 @@ use super::scope::{Heading, Output, Range, Scope, Sym, visible};
 use super::value::terms;
 use super::{Planned, Planner};
 use crate::catalog::{Comparison, Dependent, Relation, RelationKind};
-use crate::footprint::ColumnSet;
+use crate::footprint::{ColumnSet, Sight};
 use crate::sql::analysis::recipe::Term;
 use crate::sql::analysis::syntax::{Alias, Comparator, Expr, Join, JoinKind, JoinOn, Literal, Name, Table};
 use crate::sql::analysis::{Doubt, postgres};
@@ -189,6 +189,8 @@ impl<'c> Planner<'c> {
             vars,
             // Which partition holds a row decides whether a query of that partition finds it.
             columns: self.ancestors(relation).iter().fold(ColumnSet::NONE, |all, parent| all | parent.partition_key),
+            sight: if self.frame.sees_latest { Sight::Latest } else { Sight::Snapshot },
+            may_fail_on_others: false,
             needs: Vec::new(),
             shields: Vec::new(),
             cause: self.frame.cause,

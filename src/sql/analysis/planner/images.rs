@@ -54,7 +54,8 @@ impl<'c> Planner<'c> {
 
         let mut columns: Vec<_> =
             target.range.heading.columns.iter().filter_map(|output| self.returnable(target, output)).collect();
-        let key = lookup_key(table, &columns, &writes);
+        // The subquery that finds an old value would run a view's query once more.
+        let key = lookup_key(table, &columns, &writes).filter(|_| !target.calls_routines);
         // A table of a key and one value is read by its key.
         let searchable = key.as_ref().is_some_and(|key| table.columns.len() > key.len() + 1);
         columns.sort_by_key(|(_, column)| !priorities.indexed.contains(column.id));
@@ -96,9 +97,10 @@ impl<'c> Planner<'c> {
                 .into_iter()
                 .filter(|(_, on)| *on)
             {
-                wanted.push(Wanted { column: label, old: side == Side::Before, cut_at });
+                let float_bits = matches!(column.ty.comparison, Comparison::Float4 | Comparison::Float8);
+                wanted.push(Wanted { column: label, old: side == Side::Before, cut_at, float_bits });
                 let may_miss = side == Side::Before && !target.is_plain();
-                cells.push(Cell { column: id, ty: column.ty.clone(), side, cut_at, may_miss });
+                cells.push(Cell { column: id, ty: column.ty.clone(), side, cut_at, float_bits, may_miss });
             }
             old_values += usize::from(old);
         }
@@ -152,6 +154,7 @@ impl<'c> Planner<'c> {
                     ty: column.ty.clone(),
                     side,
                     cut_at: None,
+                    float_bits: false,
                     may_miss: false,
                 }));
             }
@@ -195,7 +198,7 @@ impl<'c> Planner<'c> {
             .is_some_and(|keys| keys.contains(column.id));
         let faithful = match column.ty.comparison {
             Comparison::Opaque => false,
-            Comparison::Float4 | Comparison::Float8 => postgres::prints_floats_exactly(environment),
+
             // Text that the client's encoding lacks would fail the statement.
             comparison if comparison.is_textual() || comparison == Comparison::Enum => {
                 self.frame.lexing.utf8 && self.catalog.unicode || for_daemon
@@ -218,7 +221,14 @@ impl<'c> Planner<'c> {
         let cell = |column: Option<&Column>| {
             let column = column
                 .filter(|column| (useful | priorities.daemon).contains(column.id) && !assigned.contains(column.id))?;
-            Some(Cell { column: column.id, ty: column.ty.clone(), side: Side::After, cut_at: None, may_miss: false })
+            Some(Cell {
+                column: column.id,
+                ty: column.ty.clone(),
+                side: Side::After,
+                cut_at: None,
+                float_bits: false,
+                may_miss: false,
+            })
         };
         let cells: Vec<_> = fields.into_iter().map(cell).collect();
         if cells.iter().any(Option::is_some) && members.iter().all(|member| member.kind != RelationKind::Foreign) {

@@ -21,6 +21,7 @@ mod trigger;
 mod utility;
 mod value;
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -30,7 +31,7 @@ use self::formula::{Formula, Var};
 use self::frame::{Frame, Path, Visit, VisitKey};
 use self::node::{Scan, ScanId};
 use super::recipe::{Filter, ReadRecipe, Recipe};
-use super::{Directives, Doubt, Effects, Environment, Fallback, Plan, Returning, Source, postgres};
+use super::{Directives, Doubt, Effects, Environment, Fallback, Plan, Returning, SessionUse, Source, postgres};
 use crate::catalog::{Catalog, Relation, RoutineId, Type};
 use crate::footprint::{ColumnId, ColumnSet, Extent, Origin, Sight};
 
@@ -70,10 +71,12 @@ pub fn plan(context: Context, source: &Source) -> Plan {
         Ok((_, true)) if context.environment.is_some() => attempt(Context { environment: None, ..context }),
         planned => planned,
     };
-    match planned {
+    let mut plan = match planned {
         Ok((plan, _)) => plan,
         Err(doubt) => doubt.into_plan(origin, dialect::may_commit(context, source), context.directives),
-    }
+    };
+    plan.session_use.commits_and_unlocks = plan.effects.commits && dialect::may_unlock_all(context, source);
+    plan
 }
 
 struct Variable {
@@ -96,6 +99,17 @@ struct Level {
     in_condition: bool,
 }
 
+/// Counts of what has been planned so far. Two readings tell whether such a thing lies in the part between them.
+#[derive(Clone, Copy, Default)]
+struct Marks {
+    writes: usize,
+    /// Calls of users' routines.
+    routines: usize,
+    volatile_calls: usize,
+    /// Expressions that can raise an error for some rows and not for others.
+    fallible: usize,
+}
+
 struct Planner<'c> {
     context: Context<'c>,
     /// Empty if the context has none.
@@ -111,8 +125,13 @@ struct Planner<'c> {
     /// Routines that the statement may run somewhere, with arguments that we do not follow.
     pending_routines: BTreeSet<RoutineId>,
     visits: HashMap<VisitKey, Visit>,
-    /// Rises whenever something is planned that may write.
-    write_marks: usize,
+    marks: Marks,
+    /// Some function returns a set, so a row in which it stands may become any number of rows.
+    returns_sets: bool,
+    /// Some operator may run a user's routine. Which expression it stands in is not known.
+    uses_own_operators: bool,
+    /// Looking a name up can add to it.
+    session_use: Cell<SessionUse>,
     /// Names resolved so far.
     references: usize,
     /// Some statement has a WHERE clause.
@@ -131,17 +150,26 @@ impl<'c> Planner<'c> {
         Self {
             context,
             catalog,
-            frame: Frame::session(context.path(), source.lexing()),
+            frame: Frame::session(context.path(), source.lexing(), context.environment.map(postgres::is_replica)),
             level: Level::default(),
             vars: Vec::new(),
             scans: Vec::new(),
-            recipe: Recipe { dialect: source.dialect, utc, unicode: catalog.unicode, ..Recipe::default() },
+            recipe: Recipe {
+                dialect: source.dialect,
+                utc,
+                unicode: catalog.unicode,
+                has_own_casts: catalog.particulars.has_own_casts,
+                ..Recipe::default()
+            },
             effects: Effects::default(),
             returning: None,
             fallbacks: Vec::new(),
             pending_routines: BTreeSet::new(),
             visits: HashMap::default(),
-            write_marks: 0,
+            marks: Marks::default(),
+            returns_sets: false,
+            uses_own_operators: false,
+            session_use: Cell::default(),
             references: 0,
             filters: false,
             moves_path: false,
@@ -172,6 +200,12 @@ impl<'c> Planner<'c> {
     fn new_var(&mut self, ty: Arc<Type>, column: Option<(ScanId, ColumnId)>) -> Var {
         self.vars.push(Variable { ty, column });
         self.vars.len() - 1
+    }
+
+    fn note_session_use(&self, note: impl FnOnce(&mut SessionUse)) {
+        let mut session_use = self.session_use.get();
+        note(&mut session_use);
+        self.session_use.set(session_use);
     }
 
     fn fall_back(&mut self, relation: &Relation, why: &str) {
@@ -224,16 +258,19 @@ impl<'c> Planner<'c> {
             self.read(scan.relation, |read| ReadRecipe {
                 columns: scan.columns,
                 rows,
+                sight: scan.sight,
                 cause: scan.cause,
                 partner,
+                may_fail_on_others: scan.may_fail_on_others,
                 ..read
             });
         }
         self.recipe.reads.extend(checks);
         self.recipe.utc &= !self.moves_path;
         let misled = self.moves_path && (!self.visits.is_empty() || self.returning.is_some());
+        let session_use = SessionUse { calls_routines: self.marks.routines > 0, ..self.session_use.get() };
         let Self { effects, returning, fallbacks, recipe, .. } = self;
         let (origin, exports_snapshot) = (origin.clone(), postgres::exports_snapshot(origin));
-        Ok((Plan { origin, effects, returning, fallbacks, exports_snapshot, recipe }, misled))
+        Ok((Plan { origin, effects, returning, fallbacks, exports_snapshot, session_use, recipe }, misled))
     }
 }

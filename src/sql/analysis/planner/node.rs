@@ -7,15 +7,18 @@
 //! - On the optional side of an outer join, a row keeps the NULL-extended row away.
 //! - Under LIMIT, a window function or DISTINCT ON, and in a subquery that is an operand, it displaces other rows.
 //!
+//! The same goes for a subquery that writes, or must compute rows that can fail: its rows have an effect even if they
+//! are dropped afterwards.
+//!
 //! There the scan is shielded: it ignores what later conditions say of the variables on its side of the boundary.
 //! What they say of other variables holds with and without the row, and still narrows it through its equalities.
 
 use std::ops::Range;
 
 use super::formula::{Formula, Var};
-use super::{Planned, Planner};
+use super::{Marks, Planned, Planner};
 use crate::catalog::Relation;
-use crate::footprint::{ColumnId, ColumnSet};
+use crate::footprint::{ColumnId, ColumnSet, Sight};
 use crate::sql::analysis::recipe::Cause;
 
 pub type ScanId = usize;
@@ -24,6 +27,9 @@ pub struct Scan<'c> {
     pub relation: &'c Relation,
     pub vars: Vec<(Var, ColumnId)>,
     pub columns: ColumnSet,
+    pub sight: Sight,
+    /// An error of the statement may come from a row that the conditions leave out.
+    pub may_fail_on_others: bool,
     pub needs: Vec<Formula>,
     pub shields: Vec<Shield>,
     pub cause: Option<Cause>,
@@ -196,12 +202,22 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// A routine that writes may be called for rows that a condition drops afterwards, in an order that the database
-    /// chooses. What it does then depends on those rows too.
-    pub(super) fn unfilter_if_written(&mut self, scans: impl IntoIterator<Item = ScanId>, writes_before: usize) {
-        if self.write_marks > writes_before {
-            let why = "a routine that writes may run for rows that its conditions leave out";
-            scans.into_iter().for_each(|scan| self.scans[scan].unfiltered = Some(why));
+    /// Call once the conditions on some scans have been planned. The database tests them in an order of its choosing,
+    /// so whatever has been planned since `before` may be evaluated for rows that another condition then drops.
+    ///
+    /// What a routine writes then depends on those rows too. An error may come from one of them, so a statement that
+    /// fails has read them, and so has one whose error a handler may have caught. A statement that succeeds has not: a
+    /// serial run is free to drop those rows first, and to give the same result.
+    pub(super) fn guard_dropped_rows(&mut self, scans: impl IntoIterator<Item = ScanId>, before: Marks) {
+        let fallible = self.marks.fallible > before.fallible;
+        for scan in scans {
+            let scan = &mut self.scans[scan];
+            scan.may_fail_on_others |= fallible;
+            if self.marks.writes > before.writes {
+                scan.unfiltered = Some("a routine that writes may run for rows that its conditions leave out");
+            } else if fallible && self.frame.catches {
+                scan.unfiltered = Some("a handler may catch an error from a row that its conditions leave out");
+            }
         }
     }
 }

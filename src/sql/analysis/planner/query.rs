@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::formula::Formula;
 use super::node::{Node, ScanId};
+use super::routine::is_users;
 use super::scope::{Binding, Heading, Output, Range, Scope, Sym};
 use super::{Planned, Planner};
 use crate::catalog::{Relation, Type};
@@ -37,6 +38,10 @@ pub enum Audience {
 
 impl<'c> Planner<'c> {
     pub(super) fn parsed(&mut self, parsed: &Parsed, scope: &Scope, audience: Audience) -> Planned<Rows<'c>> {
+        // Without a catalog, any operator may be one that the transaction has just made.
+        if self.context.catalog.is_none() && !parsed.operators.is_empty() {
+            return Err(self.missing("operator", &[]));
+        }
         self.frame.trusts_operators = true;
         for symbol in &parsed.operators {
             let understood =
@@ -44,6 +49,8 @@ impl<'c> Planner<'c> {
             for operator in self.catalog.operators.get(symbol).into_iter().flatten() {
                 self.frame.trusts_operators &= !(understood && operator.shadows);
                 self.pending_routines.insert(operator.routine);
+                self.returns_sets |= self.catalog.particulars.of_routine(operator.routine).returns_set;
+                self.uses_own_operators |= self.catalog.routine(operator.routine).is_none_or(is_users);
             }
         }
         parsed.types.iter().for_each(|name| drop(self.make_value_of(name)));
@@ -58,7 +65,7 @@ impl<'c> Planner<'c> {
         let (rows, _) = self.on_new_level(|planner| {
             let ctes = planner.bind(query, outer)?;
             let scope = Scope { parent: Some(outer), ranges: &[], ctes: &ctes };
-            let first_var = planner.vars.len();
+            let (first_var, before) = (planner.vars.len(), planner.marks);
             let mut rows = planner.body(&query.body, &scope, audience)?;
             if !query.order.is_empty() {
                 planner.touch_all(&rows.heading);
@@ -66,7 +73,8 @@ impl<'c> Planner<'c> {
             }
             planner.values(&query.limits, &scope)?;
             rows.node.scans.append(&mut planner.level.subqueries);
-            if !query.limits.is_empty() {
+            let may_fail = planner.marks.fallible > before.fallible || planner.uses_own_operators;
+            if !query.limits.is_empty() || planner.marks.writes > before.writes || query.materialized && may_fail {
                 planner.seal(&mut rows.node, first_var..planner.vars.len());
             }
             Ok(rows)
@@ -104,8 +112,13 @@ impl<'c> Planner<'c> {
             binding.recursed.set(true);
             rows.heading = Heading::unknown();
         } else {
+            let (first_var, before) = (self.vars.len(), self.marks);
             rows = self.query(&binding.cte.query, scope)?;
             binding.open.set(false);
+            // A volatile call has it materialized too.
+            if self.marks.volatile_calls > before.volatile_calls && self.marks.fallible > before.fallible {
+                self.seal(&mut rows.node, first_var..self.vars.len());
+            }
             if binding.recursed.get() {
                 // Rows that the outer query drops still lead to others. SEARCH and CYCLE add columns.
                 self.touch_all(&rows.heading);
@@ -127,11 +140,11 @@ impl<'c> Planner<'c> {
     }
 
     fn select(&mut self, select: &Select, outer: &Scope) -> Planned<Rows<'c>> {
-        let (first_var, writes_before) = (self.vars.len(), self.write_marks);
+        let (first_var, before) = (self.vars.len(), self.marks);
         let mut from = self.tables(Default::default(), &select.from, outer)?;
         let scope = outer.with(&from.ranges);
         self.filter(&mut from.node, select.filter.as_ref(), &scope)?;
-        self.unfilter_if_written(from.node.scans.iter().copied(), writes_before);
+        self.guard_dropped_rows(from.node.scans.iter().copied(), before);
 
         (self.level.aggregates, self.level.windows, self.level.grouping_sets) = (false, false, false);
         let mut heading = self.items(&select.items, &scope)?;

@@ -4,7 +4,7 @@ use super::frame::{Locals, Manner, Path, Subject};
 use super::query::Audience;
 use super::scope::{Scope, Sym};
 use super::{Planned, Planner};
-use crate::catalog::{Argument, Body, Comparison, Dependent, Event, Routine, RoutineId, RoutineKind};
+use crate::catalog::{Argument, Body, Comparison, Dependent, Event, Routine, RoutineId, RoutineKind, Type};
 use crate::footprint::{Extent, Sight};
 use crate::sql::analysis::postgres::{self, BuiltIn};
 use crate::sql::analysis::recipe::{ReadRecipe, Term, WriteRecipe};
@@ -27,6 +27,9 @@ impl<'c> Planner<'c> {
             self.level.aggregates = true;
             self.level.outer_aggregates |= self.references > references.0 && self.level.own_references == references.1;
         }
+        let is_scalar =
+            candidates.is_empty() || candidates.iter().any(|routine| routine.kind != RoutineKind::Aggregate);
+        self.marks.fallible += usize::from(is_scalar && self.references > references.0);
         // `name(x)` is also a way to write a cast.
         let is_cast = arguments.len() == 1 && !self.make_value_of(&call.name).is_empty();
         match call.name.last() {
@@ -55,33 +58,36 @@ impl<'c> Planner<'c> {
 
     /// `first_scan` is the first of those for whose rows the routines may run.
     pub(super) fn run_pending_routines(&mut self, first_scan: usize) -> Planned<()> {
-        let (scans, writes_before) = (first_scan..self.scans.len(), self.write_marks);
+        let (scans, before) = (first_scan..self.scans.len(), self.marks);
         while let Some(id) = self.pending_routines.pop_first() {
             self.run_routines(&[id])?;
         }
-        self.unfilter_if_written(scans, writes_before);
+        self.guard_dropped_rows(scans, before);
         Ok(())
     }
 
     pub(super) fn invoke(&mut self, routine: &'c Routine, arguments: &[Sym]) -> Planned<()> {
-        if matches!(routine.body, Body::BuiltIn | Body::Harmless) && routine.helpers.is_empty() {
+        let traits = self.catalog.particulars.of_routine(routine.id);
+        self.returns_sets |= traits.returns_set;
+        self.marks.volatile_calls += usize::from(traits.volatile);
+        if !is_users(routine) {
             return self.run(routine, Locals::default());
         }
+        self.marks.routines += 1;
+        self.marks.fallible += 1;
         self.visit(Subject::Routine(routine.id), |planner, manner| {
             // With outputs among the inputs, languages and versions differ in how they count.
             let in_order = routine.arguments.iter().is_sorted_by_key(|argument| !argument.input);
             let given = arguments.iter().filter(|_| manner == Manner::Exact && in_order && !routine.variadic);
             let mut positional: Vec<_> =
                 routine.arguments.iter().zip(given).map(|(each, sym)| planner.pass(each, sym)).collect();
-            // All textual arguments share one collation, which a column among them decides.
+            // All textual arguments share one collation, which a column or a domain among them decides.
             let collatable =
                 |each: &Argument| each.ty.comparison.is_textual() || each.ty.comparison == Comparison::Opaque;
-            if routine
-                .arguments
-                .iter()
-                .zip(arguments)
-                .any(|(each, sym)| collatable(each) && !planner.has_plain_collation(sym))
-            {
+            let is_collated = |(each, sym): (&Argument, &Sym)| {
+                planner.brings_collation(&each.ty) || collatable(each) && !planner.has_plain_collation(sym)
+            };
+            if routine.arguments.iter().zip(arguments).any(is_collated) {
                 let texts = routine.arguments.iter().zip(&mut positional).filter(|(each, _)| collatable(each));
                 texts.for_each(|(_, sym)| *sym = Sym::Opaque);
             }
@@ -90,9 +96,13 @@ impl<'c> Planner<'c> {
         })
     }
 
+    fn brings_collation(&self, ty: &Type) -> bool {
+        ty.ids.first().is_some_and(|id| self.catalog.particulars.collated_types.contains(id))
+    }
+
     fn has_plain_collation(&self, sym: &Sym) -> bool {
         match sym {
-            Sym::Term(_) => true,
+            Sym::Term(term) => !term.casts_to(&|ty| self.brings_collation(ty)),
             Sym::Var(var) => self.vars[*var].ty.comparison != Comparison::Opaque,
             Sym::Opaque => false,
         }
@@ -130,10 +140,12 @@ impl<'c> Planner<'c> {
             Body::Procedural(text) => self.spend(text.len()).and_then(|()| self.parse_procedural(text, frame.lexing)),
         };
         if routine.search_path.is_some() || routine.changes_role && matches!(frame.path, Path::Exact(_)) {
-            let schemas =
-                self.context.environment.and_then(|own| postgres::searched(routine.search_path.as_ref(), own));
-            frame.path = schemas.map_or(Path::Any, |schemas| Path::Among(schemas.into()));
+            frame.path = self.path_of_any_role(routine.search_path.as_ref());
         }
+        let traits = self.catalog.particulars.of_routine(routine.id);
+        frame.replica = if traits.sets_replication_role { Some(true) } else { frame.replica };
+        // Each statement of a volatile routine takes the transaction's snapshot anew. One in SQL may be inlined instead.
+        frame.sees_latest &= !(traits.volatile && matches!(routine.body, Body::Procedural(_)));
         let names = routine.arguments.iter().map(|argument| argument.name.clone());
         locals.named = names.zip(locals.positional.iter().cloned().chain(std::iter::repeat(Sym::Opaque))).collect();
         locals.routine.clone_from(&routine.name);
@@ -186,13 +198,17 @@ impl<'c> Planner<'c> {
                 self.write_whole(large_objects, Event::Update, false);
             }
         }
+        self.note_session_use(|session| {
+            session.reads_last_drawn |= postgres::reads_last_drawn(name);
+            session.moves_cursors |= postgres::moves_cursor(name);
+        });
         self.effects.irreversible |= postgres::writes_files(name) || firebird::outlasts_rollback(name);
         Ok(())
     }
 
     /// Adds a write of any rows, with no consequences.
     pub(super) fn write_whole(&mut self, extent: Extent, event: Event, disruptive: bool) {
-        (self.effects.writes, self.write_marks) = (true, self.write_marks + 1);
+        (self.effects.writes, self.marks.writes) = (true, self.marks.writes + 1);
         self.recipe.writes.push(WriteRecipe { disruptive, ..WriteRecipe::whole(extent, event, self.frame.cause) });
     }
 
@@ -229,6 +245,11 @@ impl<'c> Planner<'c> {
         }
         Ok(())
     }
+}
+
+/// Whether a call may run code of a user's, which the analysis has to follow.
+pub fn is_users(routine: &Routine) -> bool {
+    !matches!(routine.body, Body::BuiltIn | Body::Harmless) || !routine.helpers.is_empty()
 }
 
 fn accepts(routine: &Routine, count: usize) -> bool {

@@ -24,6 +24,8 @@ pub struct Target<'c> {
     /// The command tag counts the rows written here.
     pub reported: bool,
     pub filtered: bool,
+    /// It is a view whose query calls something that must not run more often than the client asked for.
+    pub calls_routines: bool,
     /// The writes of the table itself.
     pub writes: Vec<usize>,
 }
@@ -70,7 +72,18 @@ impl<'c> Planner<'c> {
             (joined.ranges[0].name, joined.ranges[0].schema) = (Some(alias.into()), None);
         }
         let range = joined.ranges[0].clone();
-        Ok((Target { range, lineages, facade: None, reported: false, filtered: true, writes: Vec::new() }, joined))
+        Ok((
+            Target {
+                range,
+                lineages,
+                facade: None,
+                reported: false,
+                filtered: true,
+                calls_routines: false,
+                writes: Vec::new(),
+            },
+            joined,
+        ))
     }
 
     /// The variables that stand for the columns of the written rows.
@@ -124,7 +137,7 @@ impl<'c> Planner<'c> {
         Ok(write.filter(|_| target.lineages.len() == 1))
     }
 
-    fn write_through(&mut self, lineage: &Lineage<'c>, request: Request, facade: bool) -> Planned<Option<usize>> {
+    fn write_through(&mut self, lineage: &Lineage<'c>, mut request: Request, facade: bool) -> Planned<Option<usize>> {
         for (depth, &relation) in lineage.relations.iter().enumerate() {
             match relation.kind {
                 RelationKind::System if postgres::holds_settings(relation) => {
@@ -139,9 +152,18 @@ impl<'c> Planner<'c> {
                     let hidden = Request { reported: false, ..request.clone() };
                     let rows = facade.then(|| self.add_write(relation, hidden)).transpose()?;
                     self.intercept(relation, request.event, rows.as_ref())?;
-                    if replaces(relation, request.event) {
+                    if !replaces(relation, request.event) {
+                        continue;
+                    }
+                    if has_instead_trigger(relation, request.event) || lineage.scan.is_none() {
                         return Ok(None);
                     }
+                    if self.frame.replica == Some(false) {
+                        self.note_session_use(|session| session.relies_on_replication_role = true);
+                        return Ok(None);
+                    }
+                    // A replica skips the rule, and the write goes to the table under the view after all.
+                    request = Request::wide(request.event);
                 }
                 _ => {
                     let (write, inspected) = self.write(relation, request)?;
@@ -204,6 +226,9 @@ impl<'c> Planner<'c> {
 
 /// Whether a view's rules or triggers keep a write from reaching what is under it.
 fn replaces(view: &Relation, event: Event) -> bool {
-    view.rules.iter().any(|rule| rule.event == event && rule.replaces)
-        || view.triggers.iter().any(|trigger| trigger.timing == Timing::Instead && trigger.events.contains(&event))
+    view.rules.iter().any(|rule| rule.event == event && rule.replaces) || has_instead_trigger(view, event)
+}
+
+fn has_instead_trigger(view: &Relation, event: Event) -> bool {
+    view.triggers.iter().any(|trigger| trigger.timing == Timing::Instead && trigger.events.contains(&event))
 }

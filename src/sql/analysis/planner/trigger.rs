@@ -107,7 +107,7 @@ impl<'c> Planner<'c> {
         // By the time that a deferred trigger runs, the routine that set this path may have returned.
         let outer_path = self.frame.path.clone();
         if trigger.deferrable && outer_path != self.context.path() {
-            self.frame.path = Path::Any;
+            self.frame.path = if outer_path == self.path_of_any_role(None) { outer_path.clone() } else { Path::Any };
         }
         let fired = self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
             let mut locals = Locals { transition_tables: trigger.transition_tables.clone(), ..Locals::default() };

@@ -24,9 +24,13 @@ impl<'c> Planner<'c> {
             Command::Nothing => {}
             Command::Query(parsed) => self.result(parsed, audience)?,
             Command::Unreported(inner) => self.command(inner, Audience::Nobody)?,
+            Command::Explained(inner) => self.explained(inner)?,
+            Command::MoveCursor => self.note_session_use(|session| session.moves_cursors = true),
             Command::Cursor(query) => {
-                self.command(query, Audience::Nobody)?;
-                self.effects.defers |= !self.visits.is_empty();
+                let frame = Frame { is_fetched_later: true, ..self.frame.clone() };
+                self.within(frame, |planner| planner.command(query, Audience::Nobody))?;
+                // The time zone may have changed too by the time that a row is fetched.
+                self.recipe.utc = false;
             }
             Command::Outside(inner) => {
                 self.effects.irreversible = true;
@@ -59,7 +63,7 @@ impl<'c> Planner<'c> {
             Command::Refresh(name) => {
                 self.run_routines(&self.catalog.event_triggers)?;
                 for view in self.existing(name)? {
-                    let rows = self.definition(view)?;
+                    let rows = self.as_owner(|planner| planner.definition(view))?;
                     self.touch_all(&rows.heading);
                     self.disrupt(view, Event::Update);
                 }
@@ -72,8 +76,27 @@ impl<'c> Planner<'c> {
             Command::CheckDeferred if self.frame.catches => {
                 return Err(Doubt::new("it may catch the failure of an earlier statement's deferred check"));
             }
+            Command::CheckDeferred if self.frame.stored && self.frame.path != self.context.path() => {
+                return Err(Doubt::new(
+                    "it may fire an earlier statement's deferred triggers under another search path",
+                ));
+            }
             Command::CheckDeferred => {}
             Command::EndTransaction => (self.effects.commits, self.effects.irreversible) = (true, true),
+        }
+        Ok(())
+    }
+
+    /// Planning writes nothing and reads nothing, except through the routines that it calls.
+    fn explained(&mut self, inner: &Command) -> Planned<()> {
+        let (before, effects) = (self.marks, self.effects);
+        let (scans, reads, writes) = (self.scans.len(), self.recipe.reads.len(), self.recipe.writes.len());
+        self.within(self.frame.clone(), |planner| planner.command(inner, Audience::Nobody))?;
+        if self.marks.routines == before.routines && !self.frame.stored {
+            self.scans[scans..].iter_mut().for_each(|scan| scan.discarded = true);
+            self.recipe.reads.truncate(reads);
+            self.recipe.writes.truncate(writes);
+            self.effects = effects;
         }
         Ok(())
     }
@@ -189,6 +212,18 @@ impl<'c> Planner<'c> {
         }
         for name in &definition.mentioned {
             self.make_value_of(name);
+        }
+        let operators = definition.operators.iter().filter_map(|symbol| self.catalog.operators.get(symbol)).flatten();
+        self.pending_routines.extend(operators.map(|operator| operator.routine));
+        for table in definition
+            .tables
+            .iter()
+            .filter(|_| definition.rechecks)
+            .flat_map(|name| self.relations(name))
+            .collect::<Vec<_>>()
+        {
+            let checks = self.members(table).into_iter().flat_map(|member| &member.checks);
+            self.pending_routines.extend(checks.flat_map(|check| &check.routines));
         }
         let routines: Vec<_> = definition.called.iter().flat_map(|name| self.routines(name)).collect();
         routines.into_iter().try_for_each(|routine| self.invoke(routine, &[]))

@@ -19,7 +19,11 @@ impl<'c> Planner<'c> {
     }
 
     pub(super) fn value(&mut self, expr: &Expr, scope: &Scope) -> Planned<Sym> {
+        let references = self.references;
         let sym = self.descend(|planner| planner.evaluate(expr, scope))?;
+        let computes =
+            matches!(expr, Expr::Arithmetic(..) | Expr::Cast(..) | Expr::Other(_) | Expr::Array(_) | Expr::Subquery(_));
+        self.marks.fallible += usize::from(computes && matches!(sym, Sym::Opaque) && self.references > references);
         self.touch(&sym);
         let Sym::Term(term) = &sym else { return Ok(sym) };
         let size = term.size();
@@ -100,7 +104,12 @@ impl<'c> Planner<'c> {
         narrow: impl FnOnce(&mut Self, &mut Rows<'c>) -> Planned<()>,
     ) -> Planned<Rows<'c>> {
         let first_var = self.vars.len();
+        let before = self.marks;
         let mut rows = self.query(query, scope)?;
+        // The database may compute all rows of the subquery before it compares any with the other operand.
+        if self.marks.fallible > before.fallible {
+            self.seal(&mut rows.node, first_var..self.vars.len());
+        }
         narrow(self, &mut rows)?;
         self.seal(&mut rows.node, first_var..self.vars.len());
         self.level.subqueries.extend(&rows.node.scans);
@@ -115,6 +124,10 @@ impl<'c> Planner<'c> {
     }
 
     fn cast(&mut self, sym: Sym, name: &TypeName) -> Planned<Sym> {
+        // Without a catalog, a cast of anything but a constant may be one that the transaction has just made.
+        if self.context.catalog.is_none() && !matches!(sym, Sym::Term(Term::Slot(_) | Term::Constant(_))) {
+            return Err(self.missing("cast", &[]));
+        }
         let ty = match &self.make_value_of(&name.name)[..] {
             [] => return Err(self.missing("type", &name.name)),
             [only] => only.clone(),

@@ -127,3 +127,11 @@ pub fn draws_new_value<'r>(routines: impl Iterator<Item = Option<&'r Routine>>) 
 pub fn writes_files(name: &str) -> bool {
     name == "lo_export"
 }
+
+pub fn reads_last_drawn(name: &str) -> bool {
+    matches!(name, "lastval" | "currval")
+}
+
+pub fn moves_cursor(name: &str) -> bool {
+    name == "cursor_to_xml"
+}

@@ -10,12 +10,12 @@ use jiff::civil::Date;
 
 use crate::catalog::{Comparison, MICROS_A_DAY};
 use crate::footprint::{Float, Value};
-use crate::sql::analysis::run::{Raw, Span};
+use crate::sql::analysis::run::{Raw, Span, Zone};
 
 /// Longer text is known by its beginning, and anything else that long not at all.
 pub const MAX_VALUE_BYTES: usize = 1024;
 
-pub fn decode(comparison: Comparison, raw: &Raw, utc: bool) -> Option<Span> {
+pub fn decode(comparison: Comparison, raw: &Raw, zone: &Zone) -> Option<Span> {
     let bytes = &raw.bytes[..raw.bytes.len().min(MAX_VALUE_BYTES)];
     let spelt = !raw.binary || comparison.is_textual() || comparison == Comparison::Enum;
     if spelt && !raw.unicode && !bytes.is_ascii() {
@@ -51,7 +51,7 @@ pub fn decode(comparison: Comparison, raw: &Raw, utc: bool) -> Option<Span> {
         Comparison::Time => {
             return Scanner(text).time_of_day().filter(|(_, rest)| rest.0.is_empty()).map(|(span, _)| span_of(span));
         }
-        Comparison::Date | Comparison::Timestamp | Comparison::Instant => return moment(comparison, text, utc),
+        Comparison::Date | Comparison::Timestamp | Comparison::Instant => return moment(comparison, text, zone),
         Comparison::Opaque => return None,
     }))
 }
@@ -66,7 +66,7 @@ pub fn number(text: &str) -> Option<Value> {
     (plain && exponent.unsigned_abs() <= 400).then(|| text.parse().ok().map(Value::decimal))?
 }
 
-fn hex(digits: impl Iterator<Item = u8>) -> Option<Vec<u8>> {
+pub fn hex(digits: impl Iterator<Item = u8>) -> Option<Vec<u8>> {
     let digits: Vec<u32> = digits.map(|digit| char::from(digit).to_digit(16)).collect::<Option<_>>()?;
     digits.chunks(2).map(|pair| u8::try_from(pair[0] * 16 + pair.get(1)?).ok()).collect()
 }
@@ -120,7 +120,7 @@ fn span_of((low, high): (i64, i64)) -> Span {
 }
 
 /// A date in ISO order, perhaps with a time and an offset from UTC.
-fn moment(comparison: Comparison, text: &str, utc: bool) -> Option<Span> {
+fn moment(comparison: Comparison, text: &str, zone: &Zone) -> Option<Span> {
     match text.to_ascii_lowercase().as_str() {
         "infinity" => return Some(Span::point(Value::Int(i64::MAX))),
         "-infinity" => return Some(Span::point(Value::Int(i64::MIN))),
@@ -143,7 +143,7 @@ fn moment(comparison: Comparison, text: &str, utc: bool) -> Option<Span> {
     match comparison {
         // In a list with timestamps, it may be read as one of those.
         Comparison::Date if time.is_some() || offset.is_some() => None,
-        Comparison::Instant if offset.is_none() => span.in_any_zone(utc),
+        Comparison::Instant if offset.is_none() => span.in_any_zone(zone),
         _ => Some(span),
     }
 }
@@ -217,7 +217,8 @@ fn text_elements(mut rest: &[u8]) -> Option<Vec<Element<'_>>> {
     rest = rest.strip_prefix(b"{")?;
     while let Some((first, after)) = rest.split_first() {
         match first {
-            b'{' | b'}' | b',' | b' ' => rest = after,
+            b'{' | b'}' | b',' => rest = after,
+            space if space.is_ascii_whitespace() => rest = after,
             b'"' => {
                 let (mut value, mut bytes) = (Vec::new(), after.iter());
                 while let Some(byte) = Some(bytes.next()?).filter(|byte| **byte != b'"') {

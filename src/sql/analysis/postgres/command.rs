@@ -13,16 +13,17 @@ const MAX_NESTED_BLOCKS: usize = 8;
 
 /// The statement with `?` for its values.
 pub fn origin(source: &Source) -> Origin {
-    let (mut text, mut end) = (String::new(), 0);
+    let (mut text, mut end, mut after_is) = (String::new(), 0, false);
     for token in Lexer::new(source.shape(), source.lexing()).take(2_000) {
         if token.start > end {
             text.push(' ');
         }
         match token.kind {
             Kind::String(_) | Kind::Parameter | Kind::Number | Kind::Invalid => text.push('?'),
+            _ if (token.is("true") || token.is("false")) && !after_is => text.push('?'),
             _ => text.push_str(&String::from_utf8_lossy(token.text)),
         }
-        end = token.end();
+        (end, after_is) = (token.end(), token.is("is") || after_is && token.is("not"));
     }
     Origin::new(&text)
 }
@@ -118,7 +119,9 @@ pub fn command(mut cursor: Cursor, depth: usize) -> Result<Command, Doubt> {
         b"explain" => explain(cursor)?,
         b"declare" => {
             cursor.label()?;
-            cursor.until("for");
+            if cursor.until("for").contains("hold") && depth > 0 {
+                return Err(Doubt::new("it may declare a cursor that outlives the transaction"));
+            }
             cursor.advance();
             Command::Cursor(Box::new(query(cursor)?))
         }
@@ -139,12 +142,8 @@ fn explain(mut cursor: Cursor) -> Result<Command, Doubt> {
         cursor.until("for");
         cursor.advance();
     }
-    // The arguments of EXECUTE are evaluated even if the statement is not run. Planning may run functions too, which
-    // can change settings but not write.
-    if !runs && !cursor.contains("execute") {
-        return Ok(Command::Set);
-    }
-    Ok(Command::Unreported(Box::new(ddl::definition(cursor).unwrap_or_else(|| query(cursor))?)))
+    let inner = Box::new(ddl::definition(cursor).unwrap_or_else(|| query(cursor))?);
+    Ok(if runs { Command::Unreported(inner) } else { Command::Explained(inner) })
 }
 
 fn block(mut cursor: Cursor, depth: usize) -> Result<Command, Doubt> {

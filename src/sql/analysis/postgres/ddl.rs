@@ -5,6 +5,7 @@ use super::cursor::Cursor;
 use super::{TEMPORARY_SCHEMA, is_temporary};
 use crate::sql::analysis::Doubt;
 use crate::sql::analysis::syntax::{Command, Creation, Definition, Name};
+use crate::sql::lexer::Kind;
 
 /// `None` if the statement is no DDL.
 pub fn definition(mut cursor: Cursor) -> Option<Result<Command, Doubt>> {
@@ -131,6 +132,8 @@ fn note_names(cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> 
         definition.called.extend(called.then(|| name.clone()));
         definition.mentioned.push(name);
     }
+    let symbols = cursor.rest().iter().filter(|token| token.kind == Kind::Operator);
+    definition.operators.extend(symbols.map(|token| String::from_utf8_lossy(token.text).into_owned()));
     Ok(())
 }
 
@@ -138,6 +141,7 @@ fn note_names(cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> 
 fn alter_table(mut cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> {
     note_names(cursor, definition)?;
     definition.validates = cursor.contains("validate");
+    definition.rechecks = cursor.contains("validate type attach");
     while !cursor.is_done() {
         if cursor.eat("references") {
             definition.checked.push(cursor.name()?);

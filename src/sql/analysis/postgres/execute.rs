@@ -6,7 +6,8 @@ use super::type_name::type_name;
 use crate::catalog::Comparison;
 use crate::footprint::Value;
 use crate::sql::analysis::Source;
-use crate::sql::analysis::run::{Datum, Raw};
+use crate::sql::analysis::recipe::Recipe;
+use crate::sql::analysis::run::{Datum, Raw, Zone};
 use crate::sql::analysis::syntax::{Literal, Modifier, TypeName};
 
 /// The items in the brackets after `EXECUTE name` or `PREPARE name`.
@@ -33,8 +34,13 @@ pub fn has_plain_arguments(execute: &Source) -> bool {
     items(execute, plain).is_some_and(|items| items.into_iter().all(|plain| plain))
 }
 
+/// The names, without their schemas, of the types that a PREPARE declares.
+pub fn declared_type_names(prepare: &Source) -> Vec<String> {
+    items(prepare, |mut item| type_name(&mut item)?.name.pop()).into_iter().flatten().flatten().collect()
+}
+
 /// The values of the parameters, after the casts to the types that `prepare` declares.
-pub fn arguments<'a>(execute: &'a Source, prepare: Option<&Source>, unicode: bool) -> Vec<Datum<'a>> {
+pub fn arguments<'a>(execute: &'a Source, prepare: Option<&Source>, recipe: &Recipe) -> Vec<Datum<'a>> {
     let declared = prepare.and_then(|prepare| items(prepare, |mut item| type_name(&mut item)));
     let argument = |mut item: Cursor| {
         let literal = execute.literal(*execute.slots().get(item.advance().slot?)?, 0);
@@ -42,12 +48,12 @@ pub fn arguments<'a>(execute: &'a Source, prepare: Option<&Source>, unicode: boo
         item.is_done().then_some((literal, own_cast))
     };
     let datum = |at: usize, (literal, own_cast): (Literal<&'a str>, Option<TypeName>)| {
-        let mut value = Datum::of_literal(literal.clone(), unicode);
+        let mut value = Datum::of_literal(literal.clone(), recipe.unicode);
         if let Some(name) = own_cast {
-            value = cast(&value, &name)?;
+            value = cast(&value, &name, recipe)?;
         }
         Some(match (declared.as_ref().map(|types| types.get(at)), &value) {
-            (Some(Some(name)), value) => cast(value, name.as_ref()?)?,
+            (Some(Some(name)), value) => cast(value, name.as_ref()?, recipe)?,
             (types, Datum::Raw(raw)) => Datum::Raw(Raw { displaced: types.is_none(), ..raw.clone() }),
             (_, Datum::Null(_)) => Datum::Null(None),
             // Casting a whole number to the parameter's type gives what reading its digits as that type does.
@@ -70,7 +76,7 @@ pub fn arguments<'a>(execute: &'a Source, prepare: Option<&Source>, unicode: boo
         .collect()
 }
 
-fn cast<'a>(value: &Datum, name: &TypeName) -> Option<Datum<'a>> {
+fn cast<'a>(value: &Datum, name: &TypeName, recipe: &Recipe) -> Option<Datum<'a>> {
     let ty = built_in_type(&name.name).filter(|_| !name.array && name.modifier == Modifier::None)?;
-    Some(value.cast(&ty, None, false))
+    (!recipe.has_own_casts || !value.is_converted_for(&ty)).then(|| value.cast(&ty, None, &Zone::new(false)))
 }

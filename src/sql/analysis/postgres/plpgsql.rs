@@ -5,7 +5,7 @@
 use super::command::{command, expression};
 use super::cursor::{Cursor, Lexeme, lex};
 use crate::sql::analysis::Doubt;
-use crate::sql::analysis::syntax::{Outcome, Program};
+use crate::sql::analysis::syntax::{Command, Outcome, Program};
 use crate::sql::lexer::{Kind, Lexing};
 
 pub fn procedural(text: &str, lexing: Lexing) -> Result<Program, Doubt> {
@@ -85,7 +85,7 @@ impl<'a> Reader<'a> {
             self.program.types.extend((1..=name.len()).map(|length| name[..length].to_vec()));
         }
         declaration.advance();
-        if is_cursor { self.sql(declaration) } else { self.expression(declaration) }
+        if is_cursor { self.cursor_query(declaration) } else { self.expression(declaration) }
     }
 
     /// Reads the head of a compound statement or one of its arms, if one comes next.
@@ -148,11 +148,21 @@ impl<'a> Reader<'a> {
         }
         rest.until("for");
         rest.advance();
-        self.sql(rest)
+        self.cursor_query(rest)
+    }
+
+    fn cursor_query(&mut self, query: Cursor) -> Result<(), Doubt> {
+        self.sql(query)?;
+        let last = self.program.commands.pop();
+        self.program.commands.extend(last.map(|query| Command::Cursor(Box::new(query))));
+        Ok(())
     }
 
     fn statement(&mut self, whole: Cursor) -> Result<(), Doubt> {
         let mut rest = whole;
+        self.program.commands.extend(rest.peek(0).is_any("fetch move close").then_some(Command::MoveCursor));
+        let computes = rest.contains("(")
+            || rest.rest().iter().any(|token| token.kind == Kind::Operator && !token.is_any("= - +"));
         match &rest.advance().text.to_ascii_lowercase()[..] {
             b"null" | b"close" => Ok(()),
             b"perform" | b"assert" => self.expression(rest),
@@ -165,7 +175,7 @@ impl<'a> Reader<'a> {
             b"return" => self.hand_back(rest),
             b"raise" => self.raise(rest),
             b"open" => self.open(rest),
-            b"get" | b"fetch" | b"move" if !rest.contains("(") => self.assign(rest),
+            b"get" | b"fetch" | b"move" if !computes => self.assign(rest),
             b"call" => self.assign(rest).and_then(|()| self.sql(whole)),
             _ => self.sql(whole),
         }

@@ -13,6 +13,8 @@ pub struct Wanted<'a> {
     /// Its value before the update.
     pub old: bool,
     pub cut_at: Option<usize>,
+    /// It is a float, which is asked for as its bits. Its text would lose digits under some settings.
+    pub float_bits: bool,
 }
 
 /// `target` is what the statement calls `relation`, and `key` finds a row in it. Every function, operator and type is
@@ -20,7 +22,11 @@ pub struct Wanted<'a> {
 pub fn returning(wanted: &[Wanted], target: &str, relation: &Relation, key: &[&str], sole: bool) -> Returning {
     let target = quote(target);
     let column = |wanted: &Wanted| {
-        let text = format!("{}.{}::pg_catalog.text", if wanted.old { OLD } else { &target }, quote(wanted.column));
+        let value = format!("{}.{}", if wanted.old { OLD } else { &target }, quote(wanted.column));
+        let text = match wanted.float_bits {
+            true => format!("pg_catalog.encode(pg_catalog.float8send({value}), 'hex')"),
+            false => format!("{value}::pg_catalog.text"),
+        };
         let text = wanted.cut_at.map_or(text.clone(), |length| format!("pg_catalog.left({text}, {length})"));
         if !wanted.old {
             return text;

@@ -8,8 +8,9 @@ pub fn is_utc(environment: &Environment) -> bool {
     ["UTC", "UCT", "GMT", "GMT0", "Universal", "Zulu"].iter().any(|name| zone.eq_ignore_ascii_case(name))
 }
 
-pub fn prints_floats_exactly(environment: &Environment) -> bool {
-    environment.settings.get("extra_float_digits").and_then(|digits| digits.parse::<i32>().ok()) > Some(0)
+/// Whether ordinary rules and triggers, those behind foreign keys included, are switched off.
+pub fn is_replica(environment: &Environment) -> bool {
+    environment.settings.get("session_replication_role").is_some_and(|role| role == "replica")
 }
 
 /// The entry of a search path that stands for the schema with the current role's name.

@@ -4,6 +4,8 @@
 //! becomes a [`Span`] that certainly holds it.
 
 use std::borrow::Cow;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bigdecimal::{BigDecimal, RoundingMode};
 
@@ -16,6 +18,28 @@ use crate::sql::firebird::value::read_text;
 
 /// No time zone is further than this from UTC, not even one that a POSIX rule makes up.
 const MAX_ZONE_MICROS: i64 = 8 * MICROS_A_DAY;
+
+/// The session's time zone, as far as it is known, and whether a value has depended on that.
+#[derive(Debug)]
+pub struct Zone {
+    utc: bool,
+    relied_on: AtomicBool,
+}
+
+impl Zone {
+    pub fn new(utc: bool) -> Self {
+        Self { utc, relied_on: AtomicBool::new(false) }
+    }
+
+    fn is_utc(&self) -> bool {
+        self.relied_on.store(self.utc, Relaxed);
+        self.utc
+    }
+
+    pub fn is_relied_on(&self) -> bool {
+        self.relied_on.load(Relaxed)
+    }
+}
 
 #[derive(Clone, Debug)]
 pub enum Datum<'a> {
@@ -59,11 +83,9 @@ impl Span {
     }
 
     /// The moments that a time on the wall can be, or the other way round.
-    pub fn in_any_zone(self, utc: bool) -> Option<Self> {
-        self.map_moments(
-            |low| low.saturating_sub(if utc { 0 } else { MAX_ZONE_MICROS }),
-            |high| high.saturating_add(if utc { 0 } else { MAX_ZONE_MICROS }),
-        )
+    pub fn in_any_zone(self, zone: &Zone) -> Option<Self> {
+        let slack = if zone.is_utc() { 0 } else { MAX_ZONE_MICROS };
+        self.map_moments(|low| low.saturating_sub(slack), |high| high.saturating_add(slack))
     }
 
     pub fn as_point(&self) -> Option<&Value> {
@@ -103,7 +125,7 @@ impl<'a> Raw<'a> {
     }
 
     /// Reads it where a value of a type is expected.
-    fn read(&self, ty: &Type, utc: bool) -> Option<(Comparison, Span)> {
+    fn read(&self, ty: &Type, zone: &Zone) -> Option<(Comparison, Span)> {
         use Comparison::{Decimal, Float4, Float8, Integer, Uuid};
         if self.dialect == Dialect::Firebird {
             let value = read_text(str::from_utf8(&self.bytes).ok()?, ty.comparison, ty.modifier.unwrap_or(0))?;
@@ -116,7 +138,7 @@ impl<'a> Raw<'a> {
         };
         let robust =
             || own == Uuid || matches!(own, Integer | Decimal | Float4 | Float8) && self.small_integer().is_some();
-        let span = codec::decode(own, self, utc).filter(|_| !self.displaced || robust())?;
+        let span = codec::decode(own, self, zone).filter(|_| !self.displaced || robust())?;
         // A value of a domain has been rounded to fit it.
         let of_domain =
             self.type_id != 0 && ty.ids.split_last().is_some_and(|(_, domains)| domains.contains(&self.type_id));
@@ -148,28 +170,45 @@ impl<'a> Datum<'a> {
     }
 
     /// Its kind and value, where a value of a type is expected.
-    pub fn typed(&self, ty: &Type, utc: bool) -> Option<(Comparison, Span)> {
+    pub fn typed(&self, ty: &Type, zone: &Zone) -> Option<(Comparison, Span)> {
         match self {
-            Self::Raw(raw) => raw.read(ty, utc),
+            Self::Raw(raw) => raw.read(ty, zone),
             Self::Known(comparison, span) => Some((*comparison, span.clone())),
             Self::Null(_) | Self::Unknown => None,
         }
     }
 
+    /// The kind of its own type, unless it takes its type from where it stands. `expected` may be that type.
+    pub fn own_kind(&self, expected: &Type) -> Option<Comparison> {
+        match self {
+            Self::Known(kind, _) => Some(*kind),
+            Self::Null(kind) => *kind,
+            Self::Raw(raw) if raw.type_id == 0 => None,
+            Self::Raw(raw) if expected.ids.contains(&raw.type_id) => Some(expected.comparison),
+            Self::Raw(raw) => Some(postgres::comparison_of(raw.type_id).unwrap_or_default()),
+            Self::Unknown => Some(Comparison::Opaque),
+        }
+    }
+
+    /// Whether it takes a cast from another kind of type to make a value of this one.
+    pub fn is_converted_for(&self, ty: &Type) -> bool {
+        self.own_kind(ty).is_some_and(|kind| !kind.agrees_with(ty.comparison))
+    }
+
     /// What a cast or an assignment makes of it.
-    pub fn cast(&self, ty: &Type, modifier: Option<i32>, utc: bool) -> Datum<'static> {
+    pub fn cast(&self, ty: &Type, modifier: Option<i32>, zone: &Zone) -> Datum<'static> {
         if matches!(self, Self::Null(_)) && ty.casts.is_empty() {
             return Datum::Null(Some(ty.comparison));
         }
-        let span = self.typed(ty, utc).and_then(|(from, span)| convert(from, span, ty.comparison, utc));
+        let span = self.typed(ty, zone).and_then(|(from, span)| convert(from, span, ty.comparison, zone));
         let span = span.and_then(|span| fit(ty.comparison, span, modifier));
         span.map_or(Datum::Unknown, |span| Datum::Known(ty.comparison, span))
     }
 
     /// The values of a column that may compare as equal to it. Those below compare as less, and those above as greater.
-    pub fn beside(&self, ty: &Type, utc: bool) -> Option<Span> {
+    pub fn beside(&self, ty: &Type, zone: &Zone) -> Option<Span> {
         use Comparison::*;
-        let (from, span) = self.typed(ty, utc)?;
+        let (from, span) = self.typed(ty, zone)?;
         match (ty.comparison, from) {
             // Beside a real, a number is taken as a real or as a double, depending on what else is in the list.
             (Float4, Float4)
@@ -177,12 +216,12 @@ impl<'a> Datum<'a> {
                     && raw.type_id == 0
                     && !raw.binary =>
             {
-                Some(hull(span, codec::decode(Float8, raw, utc)?))
+                Some(hull(span, codec::decode(Float8, raw, zone)?))
             }
             (Float4, Integer | Decimal) => {
-                Some(hull(convert(from, span.clone(), Float4, utc)?, convert(from, span, Float8, utc)?))
+                Some(hull(convert(from, span.clone(), Float4, zone)?, convert(from, span, Float8, zone)?))
             }
-            (Float8, Integer | Decimal) | (Caseless, Text { .. }) => convert(from, span, ty.comparison, utc),
+            (Float8, Integer | Decimal) | (Caseless, Text { .. }) => convert(from, span, ty.comparison, zone),
             // The column is rounded to a double, which many of its values may share.
             (Integer | Decimal, Float8) => {
                 let exact = |value: &Value, step: fn(f64) -> f64| match value {
@@ -194,7 +233,7 @@ impl<'a> Datum<'a> {
                 Some(Span { low: exact(&span.low, f64::next_down)?, high: exact(&span.high, f64::next_up)? })
             }
             (Padded { .. }, Text { .. }) => span.as_text().is_some_and(|text| !text.ends_with(' ')).then_some(span),
-            (Date | Timestamp, Instant) | (Instant, Date | Timestamp) => span.in_any_zone(utc),
+            (Date | Timestamp, Instant) | (Instant, Date | Timestamp) => span.in_any_zone(zone),
             (own, from) => own.agrees_with(from).then_some(span),
         }
     }
@@ -221,9 +260,9 @@ fn round(span: &Span, places: i32) -> Option<Span> {
     })
 }
 
-fn convert(from: Comparison, span: Span, to: Comparison, utc: bool) -> Option<Span> {
+fn convert(from: Comparison, span: Span, to: Comparison, zone: &Zone) -> Option<Span> {
     use Comparison::*;
-    let reread = |text: &str| codec::decode(to, &Raw::text(text, true), utc);
+    let reread = |text: &str| codec::decode(to, &Raw::text(text, true), zone);
     let midnight = |moment: i64| moment - moment.rem_euclid(MICROS_A_DAY);
     match (to, from) {
         (Integer, Decimal) => round(&span, 0),
@@ -233,8 +272,8 @@ fn convert(from: Comparison, span: Span, to: Comparison, utc: bool) -> Option<Sp
             _ => None,
         }),
         (Date, Date | Timestamp) => span.map_moments(midnight, midnight),
-        (Date, Instant) => span.in_any_zone(utc)?.map_moments(midnight, midnight),
-        (Timestamp, Instant) | (Instant, Date | Timestamp) => span.in_any_zone(utc),
+        (Date, Instant) => span.in_any_zone(zone)?.map_moments(midnight, midnight),
+        (Timestamp, Instant) | (Instant, Date | Timestamp) => span.in_any_zone(zone),
         _ if to.agrees_with(from) => Some(span),
         (_, Text { .. }) | (Text { .. } | Caseless, Padded { .. }) => reread(span.as_text()?),
         _ => None,
@@ -249,7 +288,7 @@ fn fit(comparison: Comparison, span: Span, modifier: Option<i32>) -> Option<Span
         Comparison::Text { .. } | Comparison::Padded { .. } => {
             let text = span.as_text()?;
             match text.char_indices().nth(modifier.try_into().ok()?) {
-                Some((end, _)) => codec::decode(comparison, &Raw::text(&text[..end], true), true),
+                Some((end, _)) => codec::decode(comparison, &Raw::text(&text[..end], true), &Zone::new(false)),
                 None => Some(span),
             }
         }

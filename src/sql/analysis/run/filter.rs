@@ -3,12 +3,12 @@
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::collector::Collector;
-use super::datum::{Datum, Span};
+use super::datum::{Datum, Span, Zone};
 use super::term::Evaluation;
 use crate::catalog::{Comparison, Type};
 use crate::footprint::{ColumnId, ColumnSet, Interval, RowPattern, RowSet, Value, ValueSet};
 use crate::sql::analysis::comparison_of;
-use crate::sql::analysis::recipe::{Cause, Check, Filter, Side, Test};
+use crate::sql::analysis::recipe::{Cause, Check, Filter, Side, Term, Test};
 use crate::sql::analysis::syntax::Comparator;
 
 impl<'a> Evaluation<'a> {
@@ -75,30 +75,26 @@ impl<'a> Evaluation<'a> {
                 ValueSet::not_null()
             });
         };
-        let data = self.values_beside(term, ty);
-        // In a list, one item with a zone makes the strings beside it keep their offsets.
-        let zoned = |datum: &Datum| {
-            matches!(datum, Datum::Null(Some(Comparison::Instant | Comparison::Opaque)))
-                || matches!(datum.typed(ty, self.utc), Some((Comparison::Instant, _)))
-        };
+        let mut data = self.values_beside(term, ty);
         let untyped = |datum: &Datum| matches!(datum, Datum::Raw(raw) if raw.type_id == 0);
-        let keeps_offsets =
-            ty.comparison == Comparison::Timestamp && data.iter().any(untyped) && data.iter().any(zoned);
         // Any item with a type may give it to a binary one, whose bytes then mean something else.
         let bare_binary = |datum: &Datum| matches!(datum, Datum::Raw(raw) if raw.type_id == 0 && raw.binary);
-        if keeps_offsets || data.iter().any(bare_binary) && !data.iter().all(untyped) {
+        if data.iter().any(bare_binary) && !data.iter().all(untyped) {
             return check.rejects_null().then(ValueSet::not_null);
         }
+        let retyped = if matches!(term, Term::List(_)) { self.retyped(&data, ty) } else { Vec::new() };
         if let Check::NoneOf(_) = check {
-            return self.none_of(&data, ty);
+            return self.none_of(&data, ty).filter(|_| retyped.is_empty());
         }
+        data.extend(retyped);
         let passing = |datum: &Datum| match (check, datum) {
-            (Check::Stored(_), _) => stored(datum, ty, self.utc),
+            (Check::Stored(_), _) if self.recipe.has_own_casts && datum.is_converted_for(ty) => None,
+            (Check::Stored(_), _) => stored(datum, ty, self.zone),
             (Check::Same(_), Datum::Null(_)) => Some(ValueSet::point(Value::Null)),
             (_, Datum::Null(_)) => Some(ValueSet::points([])),
-            (Check::Like(_), _) => like(datum, ty, self.utc),
-            (Check::Compare(comparator, _), _) => compared(*comparator, datum.beside(ty, self.utc)?, ty),
-            _ => datum.beside(ty, self.utc).map(between),
+            (Check::Like(_), _) => like(datum, ty, self.zone),
+            (Check::Compare(comparator, _), _) => compared(*comparator, datum.beside(ty, self.zone)?, ty),
+            _ => datum.beside(ty, self.zone).map(between),
         };
         let values = match &data[..] {
             [only] => passing(only),
@@ -111,9 +107,29 @@ impl<'a> Evaluation<'a> {
         values.or_else(|| check.rejects_null().then(ValueSet::not_null))
     }
 
+    /// The column and the items of an IN list are all cast to one type, which any item may decide: with one float among
+    /// them, a numeric column is compared as a float with every item. Gives each item as it would be under the type of
+    /// each other item that is not the column's.
+    fn retyped(&self, items: &[Datum], ty: &Type) -> Vec<Datum<'a>> {
+        let mut kinds = Vec::new();
+        for kind in items
+            .iter()
+            .filter(|item| items.len() > 1 && item.is_converted_for(ty))
+            .filter_map(|item| item.own_kind(ty))
+        {
+            kinds.extend((!kinds.contains(&kind)).then_some(kind));
+        }
+        let cast_all = |kind| {
+            let (target, others) =
+                (Type::new("", kind), items.iter().filter(move |item| item.own_kind(ty) != Some(kind)));
+            others.map(move |item| item.cast(&target, None, self.zone))
+        };
+        kinds.into_iter().flat_map(cast_all).collect()
+    }
+
     /// One value that we cannot place may change the type in which all are compared.
     fn none_of(&self, data: &[Datum], ty: &Type) -> Option<ValueSet> {
-        let point = |datum: &Datum| datum.beside(ty, self.utc)?.as_point().cloned();
+        let point = |datum: &Datum| datum.beside(ty, self.zone)?.as_point().cloned();
         let points =
             data.iter().filter(|datum| !matches!(datum, Datum::Null(_))).map(point).collect::<Option<Vec<_>>>()?;
         (!points.is_empty() && ty.comparison != Comparison::Caseless)
@@ -146,8 +162,8 @@ pub fn between(span: Span) -> ValueSet {
 }
 
 /// What a column holds once a value has been assigned to it.
-pub fn stored(datum: &Datum, ty: &Type, utc: bool) -> Option<ValueSet> {
-    match datum.cast(ty, ty.modifier, utc) {
+pub fn stored(datum: &Datum, ty: &Type, zone: &Zone) -> Option<ValueSet> {
+    match datum.cast(ty, ty.modifier, zone) {
         Datum::Null(_) => Some(ValueSet::point(Value::Null)),
         Datum::Known(_, span) => Some(between(span)),
         _ => None,
@@ -188,8 +204,8 @@ fn compared(comparator: Comparator, span: Span, ty: &Type) -> Option<ValueSet> {
 }
 
 /// Under a deterministic collation LIKE compares bytes, whatever order the collation sorts them in.
-fn like(pattern: &Datum, ty: &Type, utc: bool) -> Option<ValueSet> {
-    let span = pattern.beside(ty, utc)?;
+fn like(pattern: &Datum, ty: &Type, zone: &Zone) -> Option<ValueSet> {
+    let span = pattern.beside(ty, zone)?;
     let text = span.as_text()?;
     let end = text.find(['%', '_', '\\']);
     Some(match (end, ty.comparison) {

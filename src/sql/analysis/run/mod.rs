@@ -11,16 +11,18 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-pub(super) use self::datum::{Datum, Raw, Span};
+pub(super) use self::datum::{Datum, Raw, Span, Zone};
 pub(super) use self::returned::Field;
 use self::returned::Returned;
 use self::term::{Evaluation, Parameters};
 use super::postgres::copy_data::CopyReader;
-use super::recipe::{Cause, Recipe, Side, WriteRecipe};
+use super::recipe::{Cause, ReadRecipe, Recipe, Side, WriteRecipe};
 use super::{Arguments, Ending, Plan, Source, postgres};
-use crate::catalog::Event;
+use crate::catalog::Dialect;
+use crate::catalog::{Comparison, Event};
 use crate::footprint::{
     ColumnId, ColumnSet, Footprint, Read, RowKey, RowPattern, RowSet, Sight, Value, ValueSet, Write,
+    reads_through_undone,
 };
 
 /// No column has this number, so only a read of all columns includes it.
@@ -72,7 +74,7 @@ pub struct Execution {
     proposed: u64,
     /// The arguments of EXECUTE may have run anything.
     unbounded: bool,
-    utc: bool,
+    zone: Zone,
 }
 
 impl Execution {
@@ -80,8 +82,7 @@ impl Execution {
     pub fn new(plan: Arc<Plan>, source: &Source, arguments: Arguments, utf8: bool) -> Self {
         let (recipe, mut evaluated, mut unbounded) = (&plan.recipe, Vec::new(), false);
         if let Arguments::Execute { execute, prepare } = arguments {
-            (evaluated, unbounded) =
-                (postgres::arguments(execute, prepare, recipe.unicode), !execute.has_plain_arguments());
+            (evaluated, unbounded) = (postgres::arguments(execute, prepare, recipe), !execute.has_plain_arguments());
         }
         if let Arguments::Typed(values) = arguments {
             evaluated = values.iter().map(Datum::of_typed).collect();
@@ -91,7 +92,7 @@ impl Execution {
             _ => Parameters::Evaluated(&evaluated),
         };
         let (displaced, utc) = (term::displaced_parameters(source, recipe), recipe.utc && !source.outlives_settings);
-        let budget = Cell::new(term::BUDGET);
+        let (budget, zone) = (Cell::new(term::BUDGET), Zone::new(utc));
         let start = Evaluation {
             recipe,
             source: Some(source),
@@ -100,7 +101,7 @@ impl Execution {
             images: &[],
             repetition: None,
             budget: &budget,
-            utc,
+            zone: &zone,
         };
 
         let mut images = Vec::with_capacity(recipe.writes.len());
@@ -116,9 +117,10 @@ impl Execution {
                 true => evaluation.rows(&read.rows, read.cause),
                 false => RowSet::none(),
             });
+        let reads = reads.collect();
         let repetitions = |slot: &usize| source.slots().get(*slot).map_or(1, |slot| slot.count as u64);
         Self {
-            reads: reads.collect(),
+            reads,
             returned: (!recipe.cells.is_empty()).then(|| Box::new(Returned::new(recipe, utf8, utc))),
             copy: recipe
                 .copy
@@ -128,7 +130,7 @@ impl Execution {
             proposed: recipe.proposed_rows.iter().map(repetitions).sum(),
             images,
             unbounded,
-            utc,
+            zone,
             plan,
         }
     }
@@ -168,13 +170,29 @@ impl Execution {
         }
     }
 
+    /// Whether the footprint is right only if the session's time zone is still UTC.
+    pub(crate) fn relies_on_zone(&self) -> bool {
+        let recipe = &self.plan.recipe;
+        let copies_instants = || recipe.cells.iter().flatten().any(|cell| cell.ty.comparison == Comparison::Instant);
+        self.zone.is_relied_on() || self.copy.is_some() && recipe.utc && copies_instants()
+    }
+
+    /// The reads of a statement that has been bound without an error, and may never be run.
+    pub(crate) fn reads_if_run(self) -> Footprint {
+        let mut footprint = Footprint::default();
+        self.finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
+        footprint.reads.retain(|read| read.sight != Sight::Absence);
+        Footprint { writes: Vec::new(), ..footprint }
+    }
+
     pub fn finish(mut self, ending: Ending, footprint: &mut Footprint) {
         let (failed, count) = match ending {
             Ending::Completed { rows, .. } => (false, rows),
             Ending::Failed => (true, None),
         };
+        let (first_read, first_write) = (footprint.reads.len(), footprint.writes.len());
         let reported = self.reported_rows(ending);
-        let Self { plan, reads, mut images, proposed, unbounded, utc, .. } = self;
+        let Self { plan, reads, mut images, proposed, unbounded, zone, .. } = self;
         let (recipe, origin) = (&plan.recipe, &plan.origin);
         let budget = Cell::new(term::BUDGET);
         let end = Evaluation {
@@ -185,7 +203,7 @@ impl Execution {
             images: &[],
             repetition: None,
             budget: &budget,
-            utc,
+            zone: &zone,
         };
         for (at, write) in recipe.writes.iter().enumerate() {
             if !is_early(recipe, write.cause) {
@@ -210,8 +228,12 @@ impl Execution {
             {
                 rows = rows.and(evaluation.rows(partner, None));
             }
+            if failed && read.may_fail_on_others && evaluation.happens(read.cause) {
+                rows = RowSet::all();
+            }
             if !(rows.is_none() || read.only_on_conflict && count == Some(proposed)) {
-                let sight = if failed && read.sight == Sight::Absence { Sight::Latest } else { read.sight };
+                let lapses = read.sight == Sight::Absence && (failed || frees_key(recipe, &images, read, &rows));
+                let sight = if lapses { Sight::Latest } else { read.sight };
                 footprint.reads.push(Read {
                     extent: read.extent,
                     columns: read.columns,
@@ -221,7 +243,7 @@ impl Execution {
                 });
             }
         }
-        for (write, images) in recipe.writes.iter().zip(images).filter(|_| !failed) {
+        for (write, images) in recipe.writes.iter().zip(images) {
             // Each pattern is a row that was returned, or else the only pattern must hold every row that was counted.
             let certain =
                 count.is_some() && (images.confirmed.is_some() || images.attempted.before.patterns().len() == 1);
@@ -231,6 +253,13 @@ impl Execution {
             let (columns, Change { before, after }, disruptive) =
                 (changed_columns(write, &change), change, write.disruptive);
             footprint.writes.push(Write { extent, columns, before, after, claims, disruptive, origin: origin.clone() });
+        }
+        if failed || recipe.may_undo {
+            let reached = reads_through_undone(&footprint.reads[first_read..], &footprint.writes[first_write..]);
+            footprint.reads.extend(reached);
+        }
+        if failed {
+            footprint.writes.truncate(first_write);
         }
         if unbounded {
             footprint.append(&mut Footprint::everything(origin));
@@ -250,6 +279,20 @@ impl Execution {
         };
         complete.then(|| returned.finish())
     }
+}
+
+/// Whether the statement itself may go on to remove a row whose key it has checked to be unique. Firebird then frees
+/// the key for others, so the check no longer keeps its answer true. The client's own write meets each row only once.
+fn frees_key(recipe: &Recipe, images: &[Images], check: &ReadRecipe, key: &RowSet) -> bool {
+    let frees = |(at, (write, images)): (usize, (&WriteRecipe, &Images))| {
+        !(write.reported && check.cause.is_some_and(|cause| cause.write == at))
+            && write.extent == Some(check.extent)
+            && write.columns.intersects(check.columns)
+            && images.rows(false).before.intersects(key)
+    };
+    recipe.dialect == Dialect::Firebird
+        && check.checks_uniqueness
+        && recipe.writes.iter().zip(images).enumerate().any(frees)
 }
 
 /// Whether an access can be evaluated before the statement runs. Only such an access can refer to its values.

@@ -1,10 +1,11 @@
 //! The rows that a statement reports: through the appended RETURNING, or as the data of COPY.
 
 use super::collector::Collector;
-use super::datum::{Datum, Raw, Span};
+use super::datum::{Datum, Raw, Span, Zone};
 use super::filter::{between, stored};
 use crate::catalog::{Comparison, Event};
-use crate::footprint::{ColumnSet, RowPattern, RowSet, ValueSet};
+use crate::footprint::{ColumnSet, Float, RowPattern, RowSet, Value, ValueSet};
+use crate::sql::analysis::postgres::codec;
 use crate::sql::analysis::recipe::{Cell, Recipe, Side};
 
 /// One field of a reported row.
@@ -24,7 +25,7 @@ pub struct Returned {
     earlier: Option<(ColumnSet, Collector)>,
     binary: bool,
     unicode: bool,
-    utc: bool,
+    zone: Zone,
 }
 
 impl Returned {
@@ -36,7 +37,7 @@ impl Returned {
             earlier: update.map(|write| (write.columns, Collector::new(recipe.keys))),
             binary: recipe.copy.as_ref().is_some_and(|format| format.binary),
             unicode: utf8 && recipe.unicode,
-            utc,
+            zone: Zone::new(utc),
         }
     }
 
@@ -65,17 +66,21 @@ impl Returned {
     fn read(&self, cell: &Cell, field: Field) -> Option<ValueSet> {
         let bytes = match field {
             Field::Null if cell.may_miss => return None,
-            Field::Null => return stored(&Datum::Null(None), &cell.ty, self.utc),
+            Field::Null => return stored(&Datum::Null(None), &cell.ty, &self.zone),
             Field::Unknown => return None,
             Field::Value(bytes) => bytes,
         };
+        if cell.float_bits {
+            let bits = codec::hex(bytes.iter().copied())?.try_into().ok()?;
+            return Some(ValueSet::point(Value::Float(Float::new(f64::from_be_bytes(bits)))));
+        }
         let characters = || bytes.iter().filter(|byte| !matches!(byte, 0x80..0xc0)).count();
         if cell.cut_at.is_some_and(|length| bytes.len() >= length && characters() >= length) {
             let is_prefix = matches!(cell.ty.comparison, Comparison::Text { .. }) && (self.unicode || bytes.is_ascii());
             return is_prefix.then(|| between(Span::prefix(bytes)));
         }
         let raw = Raw { bytes: bytes.into(), binary: self.binary, unicode: self.unicode, ..Raw::default() };
-        stored(&Datum::Raw(raw), &cell.ty, self.utc)
+        stored(&Datum::Raw(raw), &cell.ty, &self.zone)
     }
 
     /// The rows as they were left, and as an update found them.

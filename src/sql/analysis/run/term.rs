@@ -6,7 +6,7 @@ use std::cell::Cell;
 use smallvec::{SmallVec, smallvec};
 
 use super::Images;
-use super::datum::{Datum, Raw, Span, exact_number};
+use super::datum::{Datum, Raw, Span, Zone, exact_number};
 use crate::catalog::{Comparison, Dialect, Type};
 use crate::footprint::{ColumnId, RowSet, Value};
 use crate::sql::analysis::postgres::{self, codec, codec::Element};
@@ -38,7 +38,7 @@ pub struct Evaluation<'a> {
     /// The list item that is being repeated, and which repetition this is.
     pub repetition: Option<(usize, usize)>,
     pub budget: &'a Cell<usize>,
-    pub utc: bool,
+    pub zone: &'a Zone,
 }
 
 /// The parameters that are used in several places, not all of which take them for the same kind of value.
@@ -147,7 +147,8 @@ impl<'a> Evaluation<'a> {
             },
         };
         if let Datum::Raw(raw @ Raw { type_id: 0, .. }) = &mut datum {
-            raw.displaced |= self.is_displaced(number) || raw.binary && self.recipe.widens_columns;
+            let outlived = self.source.is_some_and(|source| source.outlives_types);
+            raw.displaced |= outlived || self.is_displaced(number) || raw.binary && self.recipe.widens_columns;
         }
         datum
     }
@@ -169,19 +170,21 @@ impl<'a> Evaluation<'a> {
             }
             Modifier::Unknown => None,
         };
-        data.iter()
-            .map(|datum| modifier.map_or(Datum::Unknown, |modifier| datum.cast(ty, modifier, self.utc)))
-            .collect()
+        let cast = |datum: &Datum| match modifier {
+            Some(modifier) if !(self.recipe.has_own_casts && datum.is_converted_for(ty)) => {
+                datum.cast(ty, modifier, self.zone)
+            }
+            _ => Datum::Unknown,
+        };
+        data.iter().map(cast).collect()
     }
 
     /// Gives values their common type: that of those which have one, or else text.
     fn settle(&self, data: Data<'a>) -> Data<'a> {
+        let any = Type::default();
         let own_kind = |datum: &Datum| match datum {
-            Datum::Known(kind, _) => Some(*kind),
-            Datum::Null(kind) => *kind,
-            Datum::Raw(raw) if raw.type_id != 0 => Some(postgres::comparison_of(raw.type_id).unwrap_or_default()),
-            Datum::Raw(Raw { binary: true, .. }) | Datum::Unknown => Some(Comparison::Opaque),
-            _ => None,
+            Datum::Raw(Raw { binary: true, type_id: 0, .. }) => Some(Comparison::Opaque),
+            _ => datum.own_kind(&any),
         };
         let common = data.iter().filter_map(own_kind).reduce(|a, b| match (a, b) {
             (Comparison::Integer | Comparison::Decimal, Comparison::Integer | Comparison::Decimal) => {
@@ -258,7 +261,7 @@ fn image_values<'a>(rows: &RowSet, column: ColumnId, comparison: Comparison) -> 
 fn calculate<'a>(operator: Arithmetic, left: &Datum, right: &Datum) -> Datum<'a> {
     let operand = |datum: &Datum| match datum {
         Datum::Raw(raw @ Raw { type_id: 0, .. }) => raw.small_integer().map(Value::Int),
-        _ => match datum.typed(&Type::default(), false)? {
+        _ => match datum.typed(&Type::default(), &Zone::new(false))? {
             (Comparison::Integer | Comparison::Decimal, span) => span.as_point().cloned(),
             _ => None,
         },

@@ -1,5 +1,7 @@
 //! Whole statements, and the bodies of routines.
 
+use std::collections::BTreeSet;
+
 use super::{Name, Parsed};
 
 /// One statement.
@@ -9,6 +11,10 @@ pub enum Command {
     Query(Box<Parsed>),
     /// A statement whose rows and row count do not reach the client as they are, as under EXPLAIN ANALYZE.
     Unreported(Box<Command>),
+    /// A statement that is planned and not run. Planning may call the routines in it.
+    Explained(Box<Command>),
+    /// FETCH, MOVE or CLOSE in a routine.
+    MoveCursor,
     /// The query of a cursor, which runs as it is fetched.
     Cursor(Box<Command>),
     /// A statement that also acts outside the database, as COPY to a file does.
@@ -62,6 +68,9 @@ pub struct Definition {
     /// Names that may be of types, and of routines, in expressions that it evaluates.
     pub mentioned: Vec<Name>,
     pub called: Vec<Name>,
+    pub operators: BTreeSet<String>,
+    /// It may try the checks of its tables on the rows that they hold.
+    pub rechecks: bool,
 }
 
 /// The body of a routine, without its control flow.

@@ -62,6 +62,8 @@ pub struct Query {
     pub order: Vec<Expr>,
     /// The operands of LIMIT and OFFSET.
     pub limits: Vec<Expr>,
+    /// The database computes all of its rows, whichever of them an outer condition keeps.
+    pub materialized: bool,
 }
 
 #[derive(Debug)]

@@ -24,10 +24,27 @@ const OPENINGS: &[(&str, Clause)] = &[
 
 impl Rewriter<'_> {
     pub(super) fn clause_keyword(&mut self) -> Result<bool, Doubt> {
-        if OPENINGS.iter().any(|(phrase, clause)| self.begin(phrase, *clause)) {
+        if self.frame_keyword() || OPENINGS.iter().any(|(phrase, clause)| self.begin(phrase, *clause)) {
             return Ok(true);
         }
         Ok(self.query_keyword()? || self.ordering_keyword()? || self.join_keyword()? || self.change_keyword()?)
+    }
+
+    fn frame_keyword(&mut self) -> bool {
+        if self.frame.clause != Clause::WindowFrame || self.frame.open_cases > 0 {
+            return false;
+        }
+        if ["unbounded preceding", "unbounded following", "current row"].iter().any(|bound| self.cursor.eat(bound)) {
+            self.atom(Atom::Grammar);
+        } else if !(self.after_operand && self.cursor.eat_any("preceding following")) {
+            return false;
+        }
+        if self.cursor.eat("and") {
+            self.emit(Token::Comma);
+        } else if self.cursor.sees("exclude") {
+            self.cursor.until(")");
+        }
+        true
     }
 
     /// Copies a phrase if it comes next.
@@ -55,7 +72,7 @@ impl Rewriter<'_> {
             let _ = !self.cursor.peek(1).is_any("as (") && self.copy("recursive");
         } else if self.copy("as") {
             if in_with {
-                let _ = self.cursor.eat("not materialized") || self.cursor.eat("materialized");
+                let _ = self.cursor.eat("not materialized") || self.copy("materialized");
             } else if self.cursor.peek(0).is_word() {
                 self.label()?;
             }
@@ -93,13 +110,20 @@ impl Rewriter<'_> {
         let (in_window, ordering) = (clause == Clause::Window, matches!(clause, Clause::Window | Clause::Order));
         if self.cursor.sees("order by") {
             self.begin("order by", if in_window { Clause::Window } else { Clause::Order });
+            self.frame.ordered = true;
         } else if in_window
             && word.is_any("rows range groups")
             && (self.after_operand || self.previous.is_any("( over"))
         {
-            if self.cursor.until(")").contains("(") {
-                return Err(unsupported());
+            // The bounds of the frame become further keys of the window's order.
+            self.cursor.advance();
+            self.cursor.eat("between");
+            if self.frame.ordered {
+                self.emit(Token::Comma)
+            } else {
+                self.keywords("order by")
             }
+            self.frame.clause = Clause::WindowFrame;
         } else if ordering && word.is("using") && next.kind == Kind::Operator {
             self.cursor.take(2);
             self.uses(&String::from_utf8_lossy(next.text));
@@ -147,11 +171,9 @@ impl Rewriter<'_> {
             self.cursor.name()?;
             let arguments =
                 [self.cursor.brackets(), self.cursor.eat("repeatable").then(|| self.cursor.brackets()).flatten()];
-            return if arguments.iter().flatten().any(|inside| inside.contains("(")) {
-                Err(unsupported())
-            } else {
-                Ok(true)
-            };
+            // They are dropped, so they must use no column and run no routine.
+            let is_constant = arguments.iter().flatten().flat_map(|inside| inside.rest()).all(|token| token.is_value());
+            return if is_constant { Ok(true) } else { Err(unsupported()) };
         }
         let word = self.cursor.peek(0);
         if word.is_any("using natural") {

@@ -71,6 +71,8 @@ struct Rewriter<'a> {
 struct Frame {
     clause: Clause,
     merge: bool,
+    /// An ORDER BY has begun.
+    ordered: bool,
     open_cases: usize,
     open_joins: usize,
     /// Upper bounds on the depth of the tree so far: of the current list item, of the deepest earlier one, and of the
@@ -90,6 +92,7 @@ impl Frame {
         Self {
             clause,
             merge,
+            ordered: false,
             open_cases: 0,
             open_joins: 0,
             chain: 0,
@@ -116,6 +119,7 @@ enum Clause {
     Assignments,
     NamedWindows,
     Window,
+    WindowFrame,
     Cast,
     /// The arguments of a function such as SUBSTRING, which keywords separate.
     Arguments,

@@ -1,0 +1,40 @@
+//! Facts about a database that decide whether the analysis may take one of its shortcuts.
+
+use foldhash::{HashMap, HashSet};
+
+use super::{RelationId, RoutineId};
+
+#[derive(Debug, Default)]
+pub struct Particulars {
+    /// A routine that is not listed has none of these traits.
+    pub routines: HashMap<RoutineId, RoutineTraits>,
+    /// The types that bring a collation under which different text can be equal.
+    pub collated_types: HashSet<u32>,
+    /// The types that run a user's routine when a value of theirs is made.
+    pub checked_types: HashSet<u32>,
+    /// A user has defined a cast to a type whose values we compare, which replaces the conversion through text.
+    pub has_own_casts: bool,
+    /// On this release, a MERGE that meets a concurrent update goes on with the new row instead of failing.
+    pub merge_follows_updates: bool,
+    /// The tables whose foreign keys are not checked, because the triggers behind them are disabled.
+    pub unchecked_foreign_keys: HashSet<RelationId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RoutineTraits {
+    pub volatile: bool,
+    pub returns_set: bool,
+    /// Its SET clause names `session_replication_role`.
+    pub sets_replication_role: bool,
+}
+
+impl Particulars {
+    pub fn of_routine(&self, id: RoutineId) -> RoutineTraits {
+        self.routines.get(&id).copied().unwrap_or_default()
+    }
+
+    /// Whether a parameter of this type can change what a statement does, with no sign of it in the statement's text.
+    pub fn acts_unseen(&self, type_id: u32) -> bool {
+        self.collated_types.contains(&type_id) || self.checked_types.contains(&type_id)
+    }
+}
