@@ -86,7 +86,7 @@ INSERT INTO scratch SELECT rdb$relation_id FROM rdb$database
 CREATE OR ALTER PROCEDURE q AS BEGIN DELETE FROM t; END
 
 ALTER TABLE u ADD c integer
-read U
+check latest U
 update U, visibly to running transactions
 ";
 

@@ -1,6 +1,8 @@
 //! What Firebird 4 and 5 do otherwise than 3.
 
 use std::sync::LazyLock;
+use unskew::firebird::wire::op;
+use unskew::firebird::wire::request::{self, Call, Sql};
 
 use unskew::firebird::wire::status::code;
 use unskew::sandbox::firebird::Server;
@@ -58,6 +60,26 @@ async fn a_statement_runs_once_however_many_rows_it_finds() {
 async fn a_delete_of_two_keys_is_seen() {
     let (read, write) = ("SELECT count(*) FROM account WHERE id = 1", "DELETE FROM account WHERE id = 1 OR id = 2");
     assert_read_covers(&FIREBIRD_5, ACCOUNTS, read, write).await;
+}
+
+#[tokio::test]
+async fn an_insert_by_position_gives_a_value_to_the_expression_of_a_view() {
+    let schema = "CREATE TABLE t (x integer, y integer)^ CREATE VIEW v AS SELECT x + y AS total, x, y FROM t^
+        CREATE TRIGGER put FOR v BEFORE INSERT AS BEGIN INSERT INTO t (x, y) VALUES (new.x, new.y); END";
+    assert_read_covers(&FIREBIRD_4, schema, "SELECT count(*) FROM t WHERE x = 3", "INSERT INTO v VALUES (7, 3, 4)")
+        .await;
+}
+
+#[tokio::test]
+async fn a_write_with_a_cursor_is_committed_automatically_before_it_is_fetched() {
+    let (db, proxy) = serve(&FIREBIRD_5, ACCOUNTS).await;
+    let Transaction { mut client, handle } = Transaction::begin(&proxy, "AUTO COMMIT").await;
+    let sql = "UPDATE account SET balance = 0 WHERE id < 3 RETURNING id";
+    assert_eq!(client.query(handle, sql, &[]).await.unwrap().rows.len(), 2);
+    let statement = client.request(&request::about(op::ALLOCATE, 0)).await.unwrap().handle();
+    client.request(&request::prepare(handle, statement, &Sql::new(&sql.replace("< 3", "= 3")), &[])).await.unwrap();
+    client.request(&request::execute(statement, handle, &Call::default())).await.unwrap();
+    assert_eq!(run(&db, "SELECT balance FROM account ORDER BY id").await, "0, 0, 0, 100");
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! What the server goes by where the text of a statement, a view or a routine would suggest something else: a collation
 //! that no column has, the schema of the day that the text was compiled, a trigger that has been dropped.
 
+use unskew::firebird::wire::op;
 use unskew::firebird::wire::status::code;
 
 use super::support::*;
@@ -80,7 +81,35 @@ const CASES: &[[&str; 4]] = &[
         "SELECT count(*) FROM v WHERE y = 5",
         "INSERT INTO a VALUES (2, 5)",
     ],
+        [
+        "a CTE names a column of the query that mentions it",
+        "CREATE PROCEDURE p RETURNS (n integer) AS BEGIN
+             WITH c AS (SELECT y FROM b WHERE x = chosen) SELECT (SELECT count(*) FROM c) FROM pick INTO n; END",
+        "EXECUTE PROCEDURE p",
+        "UPDATE pick SET chosen = 2",
+    ],
     [
+        "a parameter has the type of a view's column, which has changed",
+        "CREATE TABLE fee (cents numeric(9, 2))^ CREATE VIEW v AS SELECT x AS n FROM a^
+         CREATE PROCEDURE p (n TYPE OF COLUMN v.n) AS BEGIN INSERT INTO fee (cents) VALUES (:n); END^
+         ALTER VIEW v AS SELECT cents AS n FROM fee",
+        "SELECT count(*) FROM fee WHERE cents = 2.25",
+        "EXECUTE PROCEDURE p (2.25)",
+    ],
+    [
+        "text without a character set is copied into one",
+        "CREATE TABLE raw (s varchar(9) CHARACTER SET NONE)^ CREATE TABLE western (s varchar(9) CHARACTER SET WIN1252)^
+         CREATE TRIGGER copy FOR raw AFTER INSERT AS BEGIN INSERT INTO western (s) VALUES (new.s); END",
+        "SELECT count(*) FROM western WHERE s <> 'ü'",
+        "INSERT INTO raw VALUES ('ü')",
+    ],
+    [
+        "SET GENERATOR is DDL to a trigger",
+        "CREATE SEQUENCE s^ CREATE TRIGGER note AFTER ALTER SEQUENCE AS BEGIN INSERT INTO a (x) VALUES (1); END",
+        "SELECT count(*) FROM a",
+        "SET GENERATOR s TO 9",
+    ],
+[
         "the primary key changes under UPDATE OR INSERT",
         "CREATE TABLE k (x integer NOT NULL, y integer NOT NULL, CONSTRAINT pk PRIMARY KEY (x))^ INSERT INTO k VALUES (1, 1)^
          CREATE PROCEDURE p AS BEGIN UPDATE OR INSERT INTO k (x, y) VALUES (1, 2); END^
@@ -157,6 +186,75 @@ async fn a_commit_trigger_counts_for_as_long_as_the_attachment_has_it() {
         };
         cases.run(name, case).await;
     }
+}
+
+#[tokio::test]
+async fn a_write_counts_in_whatever_form_the_attachment_has_loaded() {
+    let schema = "CREATE VIEW v AS SELECT x, y FROM a^ CREATE TABLE t (n integer)^ CREATE TABLE flag (up integer)^
+        CREATE TRIGGER note FOR t AFTER INSERT AS BEGIN INSERT INTO a (x) VALUES (1); END^
+        CREATE PROCEDURE by_view AS BEGIN INSERT INTO v (x) VALUES (1); END^
+        CREATE PROCEDURE by_trigger AS BEGIN INSERT INTO t (n) VALUES (1); END^ CREATE PROCEDURE idle AS BEGIN END";
+    let fill = "ALTER PROCEDURE idle AS BEGIN INSERT INTO a (x) VALUES (1); END";
+    let mut cases = Cases::default();
+    for (procedure, ddl, end) in [
+        ("by_view", "ALTER VIEW v AS SELECT x, y FROM b", Some(op::COMMIT)),
+        ("by_trigger", "DROP TRIGGER note", Some(op::COMMIT)),
+        ("idle", fill, None),
+        ("idle", fill, Some(op::ROLLBACK)),
+    ] {
+        let case = async {
+            let (db, call) = (database(&format!("{TABLES} {schema}")).await, format!("EXECUTE PROCEDURE {procedure}"));
+            let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+            let (mut client, mut migration) = (attach(&proxy).await, Transaction::begin(&proxy, "").await);
+            if end == Some(op::COMMIT) {
+                client.script([call.as_str()]).await.unwrap();
+            }
+            migration.run(ddl).await;
+            if end == Some(op::ROLLBACK) {
+                client.script([call.as_str()]).await.unwrap();
+            }
+            if let Some(end) = end {
+                migration.send(end).await.unwrap();
+            }
+            let mut reader = Transaction::begin(&proxy, "").await;
+            let seen = reader.run("SELECT count(*) FROM a").await;
+            reader.run("INSERT INTO flag VALUES (1)").await;
+            let mut writer = Transaction { handle: client.begin("").await.unwrap(), client };
+            writer.run("SELECT * FROM flag").await;
+            writer.run(&call).await;
+            writer.commit().await.unwrap();
+            assert_ne!(run(&db, "SELECT count(*) FROM a").await, seen, "the server runs the catalog's form");
+            assert_refused(reader.commit().await, code::UPDATE_CONFLICT);
+            proxy.wait_for_log("reconnect the client").await;
+        };
+        cases.run(&format!("{ddl}, then {end:?}"), case).await;
+    }
+}
+
+#[tokio::test]
+async fn ddl_that_outdates_nothing_compiled_leaves_an_attachment_exact() {
+    let db = database(TABLES).await;
+    let proxy = Proxy::start(&db, &[]).await;
+    let script = "CREATE OR ALTER PROCEDURE p AS BEGIN INSERT INTO a (x) VALUES (1); END^ EXECUTE PROCEDURE p^
+        ALTER TABLE a ADD z integer DEFAULT 1^ CREATE TRIGGER note FOR a AFTER INSERT AS BEGIN END^ EXECUTE PROCEDURE p^
+        ALTER PROCEDURE p AS BEGIN DELETE FROM a; END^ EXECUTE PROCEDURE p^ DROP TRIGGER note^ SELECT count(*) FROM a";
+    assert_eq!(run(&proxy, script).await, "0");
+    assert!(!proxy.log().contains("reconnect the client"), "{}", proxy.log());
+}
+
+#[tokio::test]
+async fn a_savepoint_that_dynamic_sql_has_moved_undoes_less() {
+    let db = database(TABLES).await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    let (mut reader, mut writer) = (Transaction::begin(&proxy, "").await, Transaction::begin(&proxy, "").await);
+    reader.run("UPDATE pick SET chosen = (SELECT y FROM b)").await;
+    let moves = "EXECUTE BLOCK AS BEGIN EXECUTE STATEMENT 'SAVEPOINT s'; END";
+    for sql in ["SELECT chosen FROM pick", "SAVEPOINT s", "UPDATE b SET y = 7", moves, "ROLLBACK TO s"] {
+        writer.run(sql).await;
+    }
+    writer.commit().await.unwrap();
+    assert_eq!(run(&db, "SELECT y FROM b").await, "7");
+    assert_refused(reader.commit().await, code::UPDATE_CONFLICT);
 }
 
 #[tokio::test]

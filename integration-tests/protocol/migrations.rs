@@ -7,6 +7,12 @@ const SCHEMA: &str = "CREATE TABLE t (id int PRIMARY KEY, n int, old int, kept i
     GRANT SELECT, UPDATE ON t TO by_trust";
 const BUMP: &str = "UPDATE t SET n = n + 1 WHERE id = 1";
 
+async fn until_a_statement_waits(db: &Endpoint) {
+    let (watcher, waiting) =
+        (db.connect().await, "SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass AND NOT granted");
+    eventually("the write waits", async || watcher.value(waiting).await != "0").await;
+}
+
 #[tokio::test]
 async fn a_write_that_waits_behind_ddl_does_not_fail_on_columns_that_it_never_named() {
     let mut cases = Cases::default();
@@ -36,17 +42,61 @@ async fn a_write_that_waits_behind_ddl_does_not_fail_on_columns_that_it_never_na
                 let migration = if bypasses { db.connect().await } else { proxy.connect().await };
                 migration.run(&format!("BEGIN; {ddl}")).await;
                 application.send(messages).await;
-                let (watcher, waiting) = (
-                    db.connect().await,
-                    "SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass AND NOT granted",
-                );
-                eventually("the write waits", async || watcher.value(waiting).await != "0").await;
+                until_a_statement_waits(&db).await;
                 migration.run("COMMIT").await;
                 assert_eq!(transcript(&application.until(b"Z").await), *replies);
-                assert_eq!(watcher.value("SELECT n FROM t").await, "1");
+                assert_eq!(db.connect().await.value("SELECT n FROM t").await, "1");
             };
             cases.run(&format!("{route} behind {ddl}, bypassing: {bypasses}"), case).await;
         }
+    }
+}
+
+/// `clock_timestamp()` keeps a replay from hiding anything.
+#[tokio::test]
+async fn a_write_that_cannot_be_replayed_gets_what_it_would_get_from_the_server() {
+    let mut cases = Cases::default();
+    for (ddl, mode, replies) in [
+        ("ALTER TABLE t DROP old", "observe", "C UPDATE 1, Z T"),
+        ("ALTER TABLE t DROP old", "precise", "C UPDATE 1, Z T"),
+        ("ALTER TABLE t DROP n", "precise", "E 42703, Z E"),
+        ("LOCK t; REVOKE UPDATE ON t FROM by_trust", "precise", "E 42501, Z E"),
+    ] {
+        let case = async {
+            let db = Database::with(SCHEMA).await;
+            let proxy = Proxy::start(&db, &["--mode", mode]).await;
+            let (mut application, migration) = (proxy.as_login(Login::Trust).wire().await, proxy.connect().await);
+            application.exchange(&[query("BEGIN; SELECT clock_timestamp()")]).await;
+            migration.run(&format!("BEGIN; {ddl}")).await;
+            application.send(&[query(BUMP)]).await;
+            until_a_statement_waits(&db).await;
+            migration.run("COMMIT").await;
+            assert_eq!(transcript(&application.until(b"Z").await), replies);
+        };
+        cases.run(&format!("{ddl}, in {mode}"), case).await;
+    }
+}
+
+#[tokio::test]
+async fn a_prepared_write_outlives_ddl_as_it_would_on_the_server() {
+    let mut cases = Cases::default();
+    for (name, sql, ddl) in [
+        ("s", BUMP, r#"ALTER TABLE t ALTER word TYPE text COLLATE "POSIX""#),
+        ("s", BUMP, "ALTER TABLE t RENAME n TO m"),
+        ("", "UPDATE t SET n = 1 WHERE id = 1 RETURNING *", "ALTER TABLE t DROP old, ADD new int"),
+    ] {
+        let outcome = async |target: &Endpoint| {
+            let (mut wire, run) = (target.wire().await, vec![bind("", name, &[]), execute(""), sync()]);
+            target.connect().await.run("ALTER TABLE t ADD word text").await;
+            wire.exchange(&[parse(name, sql), describe_statement(name), sync()]).await;
+            target.connect().await.run(ddl).await;
+            transcript(&wire.converse(&[run.clone(), run, vec![query("DEALLOCATE s")]]).await)
+        };
+        let case = async {
+            let (direct, db) = (outcome(&*Database::with(SCHEMA).await).await, Database::with(SCHEMA).await);
+            assert_eq!(outcome(&*Proxy::start(&db, &[]).await).await, direct);
+        };
+        cases.run(ddl, case).await;
     }
 }
 

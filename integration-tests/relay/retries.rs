@@ -233,6 +233,7 @@ async fn a_transaction_is_not_replayed_from_session_state_that_its_first_attempt
     for (state, use_of_it) in [
         ("SELECT nextval('s')", "INSERT INTO note VALUES (lastval())"),
         ("SELECT nextval('s')", "INSERT INTO note VALUES (currval('s'))"),
+        ("SELECT", "INSERT INTO note SELECT 1 WHERE current_setting('app.who', true) IS NULL; SET LOCAL app.who = 'x'"),
         ("DECLARE jobs CURSOR WITH HOLD FOR SELECT generate_series(1, 9)", "SELECT take('jobs')"),
     ] {
         let db = Database::with(&format!("{ACCOUNTS}; {schema}")).await;

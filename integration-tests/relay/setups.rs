@@ -93,3 +93,23 @@ async fn a_refusal_shows_only_the_statements_of_its_own_role() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_role_that_was_taken_in_the_same_query_keeps_its_statements_too() {
+    let db = Database::with(&format!("{ACCOUNTS}; GRANT ALL ON account TO PUBLIC")).await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    let (first, second) = (proxy.connect().await, proxy.connect().await);
+    for (client, role, id) in [(&first, "by_md5", 1), (&second, "by_scram", 2)] {
+        client
+            .run(&format!(
+                "BEGIN; SET LOCAL ROLE {role}; TABLE account; UPDATE account {role} SET balance = 0 WHERE id = {id}"
+            ))
+            .await;
+    }
+    first.run("COMMIT").await;
+    let error = second.attempt("COMMIT").await.unwrap_err();
+    assert!(
+        error.detail().is_some_and(|detail| detail.contains("by_scram") && !detail.contains("by_md5")),
+        "{error:?}"
+    );
+}

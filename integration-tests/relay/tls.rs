@@ -196,13 +196,23 @@ async fn unix_sockets_work_on_both_legs() {
     assert_eq!(directory.path().read_dir().unwrap().count(), 0);
 }
 
+async fn openssl(directory: &TempDir, arguments: &str) -> String {
+    tools::succeeds(Command::new("openssl").current_dir(directory.path()).args(arguments.split(' '))).await
+}
+
+async fn assert_judged(tls: Tls, root: &std::path::Path, accepted: bool) {
+    let (server, root) =
+        (Server::start(Options { tls: Some(tls), ..Options::default() }).await, root.display().to_string());
+    let libpq = psql(&server.endpoint(), &[("PGSSLMODE", "verify-full"), ("PGSSLROOTCERT", &root)], "SELECT 1").await;
+    let ours = start(&server.endpoint(), &format!("sslmode=verify-full&sslrootcert={root}"), &[]).await;
+    assert_eq!((libpq.is_ok(), ours.is_ok()), (accepted, accepted), "{libpq:?} {:?}", ours.as_ref().err());
+}
+
 /// The verdicts are libpq's, which the test confirms with psql.
 #[tokio::test]
 async fn a_backend_certificate_is_judged_as_libpq_judges_it() {
     let directory = TempDir::new().unwrap();
-    let openssl = async |arguments: &str| {
-        tools::succeeds(Command::new("openssl").current_dir(directory.path()).args(arguments.split(' '))).await
-    };
+    let openssl = async |arguments: &str| openssl(&directory, arguments).await;
     let read = |name: &str| std::fs::read_to_string(directory.path().join(name)).unwrap();
     std::fs::write(directory.path().join("named"), "subjectAltName=IP:127.0.0.1").unwrap();
     std::fs::write(directory.path().join("other"), "subjectAltName=IP:127.0.0.9").unwrap();
@@ -228,13 +238,49 @@ async fn a_backend_certificate_is_judged_as_libpq_judges_it() {
         let case = async {
             openssl(&format!("x509 -req -in server.csr {signing} -set_serial 7 -out server.crt")).await;
             let tls = Tls { certificate: read("server.crt"), key: read("server.key") };
-            let server = Server::start(Options { tls: Some(tls), ..Options::default() }).await;
-            let root = directory.path().join(format!("{root}.crt")).display().to_string();
-            let libpq =
-                psql(&server.endpoint(), &[("PGSSLMODE", "verify-full"), ("PGSSLROOTCERT", &root)], "SELECT 1").await;
-            let ours = start(&server.endpoint(), &format!("sslmode=verify-full&sslrootcert={root}"), &[]).await;
-            assert_eq!((libpq.is_ok(), ours.is_ok()), (accepted, accepted), "{libpq:?} {:?}", ours.as_ref().err());
+            assert_judged(tls, &directory.path().join(format!("{root}.crt")), accepted).await;
         };
         cases.run(name, case).await;
+    }
+}
+
+/// Each chain gives the extensions of its certificates from the root down. One without any is of version 1.
+#[tokio::test]
+async fn a_chain_is_held_to_the_constraints_of_its_authorities() {
+    const AUTHORITY: &str = "basicConstraints=critical,CA:TRUE";
+    const HOST: &str = "subjectAltName=IP:127.0.0.1";
+    let mut cases = Cases::default();
+    for (chain, accepted) in [
+        (&[AUTHORITY, AUTHORITY, ""][..], true),
+        (&[AUTHORITY, "basicConstraints=CA:TRUE\nsubjectAltName=IP:127.0.0.1"], true),
+        (&["basicConstraints=CA:FALSE", HOST], false),
+        (&["basicConstraints=CA:TRUE,pathlen:0", AUTHORITY, HOST], false),
+        (&[AUTHORITY, "basicConstraints=CA:TRUE\nkeyUsage=digitalSignature", HOST], false),
+        (&[AUTHORITY, "extendedKeyUsage=clientAuth"], false),
+        (&["basicConstraints=CA:TRUE\nnameConstraints=permitted;DNS:example.org", ""], false),
+    ] {
+        let case = async {
+            let directory = TempDir::new().unwrap();
+            let path = |name: String| directory.path().join(name);
+            let mut sent = String::new();
+            for (at, extensions) in chain.iter().enumerate() {
+                std::fs::write(path("extensions".into()), extensions).unwrap();
+                let subject = if at + 1 == chain.len() { "127.0.0.1".into() } else { format!("authority{at}") };
+                let signer =
+                    at.checked_sub(1).map_or("-signkey 0.key".into(), |up| format!("-CA {up}.crt -CAkey {up}.key"));
+                let extend = if extensions.is_empty() { "" } else { " -extfile extensions" };
+                openssl(
+                    &directory,
+                    &format!("req -new -newkey rsa:2048 -nodes -subj /CN={subject} -keyout {at}.key -out csr"),
+                )
+                .await;
+                openssl(&directory, &format!("x509 -req -in csr -days 2 -set_serial 7 -out {at}.crt {signer}{extend}"))
+                    .await;
+                sent.insert_str(0, &std::fs::read_to_string(path(format!("{at}.crt"))).unwrap());
+            }
+            let key = std::fs::read_to_string(path(format!("{}.key", chain.len() - 1))).unwrap();
+            assert_judged(Tls { certificate: sent, key }, &path("0.crt".into()), accepted).await;
+        };
+        cases.run(&format!("{chain:?}"), case).await;
     }
 }

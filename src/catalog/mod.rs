@@ -1,5 +1,6 @@
 //! The schema of one database, as plain data.
 
+mod compiled;
 mod dependencies;
 mod describe;
 mod particulars;
@@ -10,6 +11,7 @@ mod types;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+pub(crate) use compiled::CompiledFact;
 pub(crate) use dependencies::{Dependencies, Dependent};
 use foldhash::HashMap;
 pub(crate) use particulars::{Particulars, RoutineTraits};

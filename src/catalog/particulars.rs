@@ -18,6 +18,10 @@ pub struct Particulars {
     pub merge_follows_updates: bool,
     /// The tables whose foreign keys are not checked, because the triggers behind them are disabled.
     pub unchecked_foreign_keys: HashSet<RelationId>,
+    /// The tables that have a foreign key which is NOT VALID.
+    pub unvalidated_foreign_keys: HashSet<RelationId>,
+    /// The routines of users' casts from the row type of a relation.
+    pub row_casts: HashMap<RelationId, Vec<RoutineId>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

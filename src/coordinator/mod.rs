@@ -4,6 +4,7 @@
 //! This is where the pure parts meet clocks, locks and waiting. No lock is held across I/O. The backend's deadlock
 //! detector cannot see a wait in here, so each one is bounded, and callers can cancel it by dropping the future.
 
+mod alterations;
 mod arbiter;
 mod connections;
 mod database;
@@ -11,6 +12,7 @@ mod in_doubt;
 mod keeper;
 mod members;
 mod owners;
+mod redefinitions;
 mod registry;
 mod reporting;
 mod retry;
@@ -22,12 +24,14 @@ mod slow_plans;
 mod turns;
 mod workers;
 
+pub(crate) use alterations::Alteration;
 pub use arbiter::Ticket;
 pub use connections::Connections;
 pub use database::Database;
 pub use in_doubt::InDoubt;
 pub use keeper::{Backend, Patrol, Watch};
 pub use members::Member;
+pub(crate) use redefinitions::Draft;
 pub use registry::{JoinError, Registry};
 pub use retry::Abort;
 pub use schema::{SchemaChange, Version};

@@ -14,7 +14,9 @@ use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
 use super::Abort;
-use crate::catalog::Catalog;
+use super::alterations::Alterations;
+use super::redefinitions::Redefinitions;
+use crate::catalog::{Catalog, Dialect};
 use crate::certify::Mode;
 use crate::daemon::{Daemons, Rules};
 use crate::footprint::Write;
@@ -107,6 +109,11 @@ impl Version {
         self.daemons_for_rules_of(first).ok_or_else(|| Box::new(Abort::new(AbortReason::Other, detail)))
     }
 
+    /// Whether a statement that was planned on an older catalog has the same columns appended on this one.
+    pub(crate) fn upholds_returning(&self, planned: &Planned) -> bool {
+        self.analyzer(planned.environment.as_ref()).plan(&planned.source).0.returning == planned.plan.returning
+    }
+
     /// Whether a statement that was planned on an older catalog has the same plan on this one.
     pub fn upholds(&self, planned: &Planned) -> bool {
         self.analyzer(planned.environment.as_ref()).plan(&planned.source).0 == planned.plan
@@ -131,6 +138,8 @@ pub struct Schema {
     /// The number of the version in force while nothing is pending, or else zero. Read for every statement.
     calm: AtomicU64,
     wanted: Notify,
+    pub(crate) alterations: Arc<Alterations>,
+    pub(crate) redefinitions: Arc<Redefinitions>,
 }
 
 impl Schema {
@@ -140,7 +149,14 @@ impl Schema {
     pub fn new(database: &str, mode: Mode, rules: Arc<Rules>) -> Arc<Self> {
         let version = Arc::new(Version::new(1, 0, None, rules, mode, database.into()));
         let state = State { version, requested: 1, answered: 0, required: 1, changes: BTreeSet::new(), last_change: 0 };
-        Arc::new(Self { mode, state: watch::Sender::new(state), calm: AtomicU64::new(0), wanted: Notify::new() })
+        Arc::new(Self {
+            mode,
+            state: watch::Sender::new(state),
+            calm: AtomicU64::new(0),
+            wanted: Notify::new(),
+            alterations: Arc::default(),
+            redefinitions: Arc::default(),
+        })
     }
 
     fn update<T: Default>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -222,6 +238,9 @@ impl Schema {
     pub(super) fn publish(&self, catalog: Option<Arc<Catalog>>, rules: Arc<Rules>) -> Arc<Version> {
         let old = self.latest();
         let same = catalog.as_ref().zip(old.catalog.as_ref()).is_some_and(|(new, old)| Arc::ptr_eq(new, old));
+        if let Some(catalog) = catalog.as_ref().filter(|catalog| !same && catalog.dialect == Dialect::Firebird) {
+            self.redefinitions.note_catalog(catalog);
+        }
         let version = Arc::new(Version::new(
             old.number + 1,
             old.generation + u64::from(!same),

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::connect::{self, Error, Login, ask};
 use super::link::Link;
@@ -83,6 +84,8 @@ pub struct Attachment {
     pub user: Arc<str>,
     /// The catalog from just before it attached, if the database was open then.
     pub catalog_before: Option<Arc<Version>>,
+    /// A moment just before it attached.
+    pub attached_at: Instant,
 }
 
 pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Rejection> {
@@ -116,7 +119,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     };
     let packet = connection.attachment(request.op, name, parameters);
     let (fence, mut backend) = (&proxy.registry.backend, connection.link);
-    let catalogs = proxy.registry.versions();
+    let (catalogs, attached_at) = (proxy.registry.versions(), Instant::now());
     let attached = match request.op {
         // It may replace a database that we are attached to.
         op::CREATE => {
@@ -126,7 +129,7 @@ pub async fn admit(proxy: &Proxy, client: &mut Link) -> Result<Admission, Reject
     }?;
     let purpose = match request.op {
         op::SERVICE_ATTACH => Purpose::Services,
-        _ => join(proxy, &mut backend, parameters, &account(&user), catalogs).await?,
+        _ => join(proxy, &mut backend, parameters, &account(&user), catalogs, attached_at).await?,
     };
     client.write(&attached.encode());
     Ok(Admission { backend, purpose, _seat })
@@ -180,6 +183,7 @@ async fn join(
     parameters: &[u8],
     user: &str,
     mut catalogs: HashMap<String, Arc<Version>>,
+    attached_at: Instant,
 ) -> Result<Purpose, Rejection> {
     let items = [database::ID, database::ATTACHMENT, database::CHARSET];
     let facts = ask(backend, &request::info(op::INFO_DATABASE, 0, &items)).await?.data;
@@ -208,6 +212,7 @@ async fn join(
     let program = String::from_utf8_lossy(info::parameter(parameters, dpb::PROCESS).unwrap_or_default());
     Ok(Purpose::Database(Attachment {
         catalog_before: catalogs.remove(&database.name),
+        attached_at,
         user: user.into(),
         database,
         signals,

@@ -83,12 +83,17 @@ impl Read {
         Self { extent, columns: ColumnSet::ALL, rows: RowSet::all(), sight: Sight::Snapshot, origin }
     }
 
+    /// False where the constraint behind the read keeps the write's new rows out. A disruptive write may skip it.
+    pub(crate) fn sees_new_rows_of(&self, write: &Write) -> bool {
+        self.sight != Sight::Absence || write.disruptive
+    }
+
     /// Whether the write may change what this read finds.
     pub fn overlaps(&self, write: &Write) -> bool {
         self.extent.intersects(write.extent)
             && self.columns.intersects(write.columns)
             && (self.rows.intersects(&write.before)
-                || self.sight != Sight::Absence && self.rows.intersects(&write.after))
+                || self.sees_new_rows_of(write) && self.rows.intersects(&write.after))
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,8 +1,9 @@
 //! Judges the backend's certificate as libpq would.
 //!
-//! rustls follows the rules of the web, which differ in three ways that servers set up by PostgreSQL's manual meet: a
-//! self-signed certificate may be its own root, a certificate may be of X.509 version 1, and the host may be named only
-//! by the common name. Those cases are checked here, and any other chain by rustls.
+//! rustls follows the rules of the web, which refuse much of what PostgreSQL's manual sets up: a self-signed certificate
+//! that is its own root, one of X.509 version 1, one that names its host only by the common name. They also take a root
+//! on trust whatever its dates and constraints. So the chain is walked here. One that carries name constraints, or a
+//! critical extension that is not read here, must satisfy rustls as well.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -12,8 +13,11 @@ use rustls::pki_types::{
 };
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use x509_parser::extensions::GeneralName;
+use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::prelude::{FromDer, X509Certificate, X509Version};
+
+/// The certificates that are looked at, of those that a server sends beside its own.
+const MAX_CHAIN: usize = 16;
 
 /// libpq's three degrees of checking: none, the chain, and the chain with the host name.
 #[derive(Debug)]
@@ -66,39 +70,70 @@ fn has_common_name(certificate: &X509Certificate, host: &ServerName) -> bool {
         && certificate.subject().iter_common_name().next().and_then(|name| name.as_str().ok()).is_some_and(matches)
 }
 
+/// What holds for every certificate of a chain.
+fn check_use(certificate: &X509Certificate, now: UnixTime) -> Result<(), Error> {
+    check_dates(certificate, now)?;
+    match certificate.extended_key_usage() {
+        Ok(usage) if usage.as_ref().is_none_or(|usage| usage.value.server_auth) => Ok(()),
+        _ => Err(CertificateError::InvalidPurpose.into()),
+    }
+}
+
+/// Whether a certificate may sign another, with this many authorities between it and the server's.
+fn may_issue(issuer: &X509Certificate, is_root: bool, below: usize) -> bool {
+    let is_authority = match issuer.basic_constraints() {
+        Ok(Some(limits)) => {
+            limits.value.ca && limits.value.path_len_constraint.is_none_or(|most| below <= most as usize)
+        }
+        Ok(None) => is_root && (issuer.version() == X509Version::V1 || matches!(issuer.key_usage(), Ok(Some(_)))),
+        Err(_) => false,
+    };
+    is_authority && issuer.key_usage().is_ok_and(|usage| usage.is_none_or(|usage| usage.value.key_cert_sign()))
+}
+
+fn has_unread_constraints(certificate: &X509Certificate) -> bool {
+    use ParsedExtension::{BasicConstraints, ExtendedKeyUsage, KeyUsage, NameConstraints, SubjectAlternativeName};
+    certificate.extensions().iter().any(|extension| match extension.parsed_extension() {
+        BasicConstraints(_) | KeyUsage(_) | ExtendedKeyUsage(_) | SubjectAlternativeName(_) => false,
+        NameConstraints(_) => true,
+        _ => extension.critical,
+    })
+}
+
 impl Verifier {
-    fn check_chain(
+    /// The certificates from the server's own up to one of the roots.
+    fn chain<'a>(
         &self,
-        own: &CertificateDer,
-        intermediates: &[CertificateDer],
-        roots: &[CertificateDer<'static>],
+        own: &'a CertificateDer,
+        intermediates: &'a [CertificateDer],
+        roots: &'a [CertificateDer],
         now: UnixTime,
-    ) -> Result<(), Error> {
-        let certificate = parse(own)?;
-        check_dates(&certificate, now)?;
-        // rustls takes a root on trust whatever its dates.
-        let roots = roots.iter().filter(|root| parse(root).and_then(|root| check_dates(&root, now)).is_ok());
-        if roots.clone().any(|root| root == own) {
-            return Ok(());
-        }
-        if certificate.version() == X509Version::V1 {
-            let (signed, signature) = (certificate.tbs_certificate.as_ref(), &certificate.signature_value.data);
-            let may_issue = |root: &X509Certificate| {
-                root.subject() == certificate.issuer() && (root.is_ca() || root.version() == X509Version::V1)
+    ) -> Result<Vec<X509Certificate<'a>>, Error> {
+        let (mut chain, mut is_anchored) = (vec![parse(own)?], roots.iter().any(|root| root == own));
+        check_use(&chain[0], now)?;
+        let trusted = roots.iter().map(|der| (der, true));
+        let sent = intermediates.iter().take(MAX_CHAIN).map(|der| (der, false));
+        let mut unused: Vec<_> =
+            trusted.chain(sent).filter_map(|(der, is_root)| Some((parse(der).ok()?, is_root))).collect();
+        while !is_anchored {
+            let (below, last) = (chain.len() - 1, &chain[chain.len() - 1]);
+            let issues = |(issuer, is_root): &(X509Certificate, bool)| {
+                issuer.subject().as_raw() == last.issuer().as_raw()
+                    && may_issue(issuer, *is_root, below)
+                    && check_use(issuer, now).is_ok()
+                    && is_signed_by(
+                        issuer,
+                        last.tbs_certificate.as_ref(),
+                        &last.signature_value.data,
+                        self.algorithms.all,
+                    )
             };
-            let mut issuers = roots.filter_map(|root| parse(root).ok()).filter(may_issue);
-            let is_issued = issuers.any(|root| is_signed_by(&root, signed, signature, self.algorithms.all));
-            return is_issued.then_some(()).ok_or(CertificateError::UnknownIssuer.into());
+            let (issuer, is_root) =
+                unused.remove(unused.iter().position(issues).ok_or(CertificateError::UnknownIssuer)?);
+            chain.push(issuer);
+            is_anchored = is_root;
         }
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(roots.cloned());
-        verify_server_cert_signed_by_trust_anchor(
-            &ParsedCertificate::try_from(own)?,
-            &store,
-            intermediates,
-            now,
-            self.algorithms.all,
-        )
+        Ok(chain)
     }
 }
 
@@ -112,8 +147,16 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if let Some(roots) = &self.roots {
-            self.check_chain(own, intermediates, roots, now)?;
-            if self.check_name && !has_common_name(&parse(own)?, host) {
+            let chain = self.chain(own, intermediates, roots, now)?;
+            let is_constrained = chain.len() > 1 && chain.iter().any(has_unread_constraints);
+            if is_constrained {
+                let mut store = RootCertStore::empty();
+                store.add_parsable_certificates(roots.iter().cloned());
+                let own = ParsedCertificate::try_from(own)?;
+                verify_server_cert_signed_by_trust_anchor(&own, &store, intermediates, now, self.algorithms.all)?;
+            }
+            // rustls holds only the alternative names to the constraints.
+            if self.check_name && (is_constrained || !has_common_name(&chain[0], host)) {
                 verify_server_name(
                     &ParsedCertificate::try_from(own).or(Err(CertificateError::NotValidForName))?,
                     host,

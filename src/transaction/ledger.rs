@@ -129,6 +129,12 @@ impl Ledger {
         }
     }
 
+    /// Call if rows may have been written without the checks of their foreign keys. `refers` says which tables have any.
+    pub(crate) fn presume_unchecked(&mut self, refers: impl Fn(Extent) -> bool) {
+        let unchecked = |write: &&mut Write| !write.after.is_none() && refers(write.extent);
+        self.footprint.writes.iter_mut().filter(unchecked).for_each(|write| write.disruptive = true);
+    }
+
     /// Call before something runs whose writes are recorded only later. Any row may be its own making.
     pub fn presume_new_keys(&mut self) {
         self.new_keys.insert(Extent::Everything);

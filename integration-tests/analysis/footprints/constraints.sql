@@ -49,8 +49,8 @@ UPDATE parent SET n = -1 WHERE id = 1
 UPDATE parent SET id = 3 WHERE id = 1
 --> read parent (id, code, n, low) where id = 1
 --> check none in parent (id) where id = 3
---> check none in child (parent) where parent = 1
 --> read parent (id) where id = 3
+--> check none in child (parent) where parent = 1
 --> update parent (id) where id = 1 and code = 'a' and n = 5 and low = 0 giving id = 3 and code = 'a' and n = 5 and low = 0
 --> update child (parent) where parent = 1 giving parent = 3
 --> returns 3 more
@@ -65,11 +65,11 @@ UPDATE parent SET code = 'c' WHERE id = 2
 
 DELETE FROM parent WHERE code = 'a'
 --> read parent (id, code) where code = 'a'
---> check none in child (parent) where parent = 1
 --> check none in grandchild (child)
---> check none in fussy (child)
 --> read fussy (child, spare)
+--> check none in fussy (child, spare)
 --> read child (id, parent) where parent = 1
+--> check none in child (id, parent) where parent = 1
 --> check none in note (code) where code = 'a'
 --> delete from parent where id = 1 and code = 'a' and n = 5 and low = 0
 --> delete from child where parent = 1
@@ -87,8 +87,8 @@ DELETE FROM parent WHERE id = 9
 DELETE FROM child WHERE id = 1
 --> read child (id) where id = 1
 --> check none in grandchild (child) where child = 1
---> check none in fussy (child) where child = 1
 --> read fussy (child, spare) where child = 1
+--> check none in fussy (child, spare) where child = 1
 --> delete from child where id = 1 and parent = 1
 --> update grandchild (child) where child = 1 giving child is null
 --> update fussy (child) where child = 1 giving child is null
@@ -97,12 +97,12 @@ DELETE FROM child WHERE id = 1
 
 DELETE FROM tree WHERE id = 1
 --> read tree (id) where id = 1
---> check none in tree (up) where up = 1
---> check none in tree (up)
---> check none in tree (up)
 --> read tree (id, up)
+--> check none in tree (id, up)
 --> read tree (id, up)
+--> check none in tree (id, up)
 --> read tree (id, up) where up = 1
+--> check none in tree (id, up) where up = 1
 --> delete from tree where id = 1 and up is null
 --> delete from tree where up = 1
 --> delete from tree

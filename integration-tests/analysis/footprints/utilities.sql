@@ -46,6 +46,7 @@ CREATE TABLE c (id int REFERENCES a)
 --> effects: writes, schema, session
 
 CREATE INDEX ON a (n)
+--> check none in a
 --> effects: writes, schema, session
 
 GRANT SELECT ON a TO PUBLIC
@@ -64,18 +65,18 @@ SELECT n INTO TEMP c FROM a WHERE id = 1
 --> effects: writes, schema, session
 
 ALTER TABLE IF EXISTS ONLY b ADD FOREIGN KEY (a) REFERENCES a, ADD n int
---> read b
+--> check latest b
 --> check latest a
 --> update b, visibly to running transactions
 --> effects: schema, session
 
 DROP TABLE IF EXISTS b, missing
---> read b
+--> check latest b
 --> delete from b, visibly to running transactions
 --> effects: schema, session, unknown name
 
 DROP SCHEMA other CASCADE
---> read other.t
+--> check latest other.t
 --> delete from other.t, visibly to running transactions
 --> effects: schema, session
 

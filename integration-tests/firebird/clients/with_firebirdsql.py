@@ -34,4 +34,15 @@ automatic.cursor().execute("INSERT INTO sample (id) VALUES (1000)")
 assert suite.value(connect(), "SELECT count(*) FROM sample WHERE id = 1000") == 1
 automatic.close()
 
+# The keys of a written row are learnt even if the connection's character set has no letters for them.
+wide = connect()
+wide.cursor().execute("CREATE TABLE town (id integer PRIMARY KEY, name varchar(9) UNIQUE, n integer)")
+wide.commit()
+wide.cursor().execute("INSERT INTO town VALUES (1, 'Αθήνα', 0)")
+wide.commit()
+narrow = connect(charset="WIN1252")
+narrow.cursor().execute("UPDATE town SET n = 1 WHERE id = 1")
+narrow.commit()
+assert suite.value(wide, "SELECT n FROM town") == 1
+
 print(suite.skew(connect, firebirdsql.Error, lambda error: 335544451 in error.gds_codes))

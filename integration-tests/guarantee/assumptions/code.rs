@@ -25,6 +25,8 @@ async fn a_routine_that_runs_before_any_execute_has_read() {
             &["SAVEPOINT s", "extended SELECT '{eur}'::currency[]", "ROLLBACK TO s"],
             add,
         ),
+        missed("a Parse and no more", RATES, &["parse SELECT '{usd}'::currency[]"], remove),
+        missed("a PREPARE and no more", RATES, &["PREPARE p AS SELECT '{usd}'::currency[]"], remove),
         missed(
             "EXPLAIN",
             RATES,
@@ -52,6 +54,68 @@ async fn a_cascade_runs_on_the_latest_state_and_as_the_owner() {
     check_all([
         seen("a stable default", stable, &["DELETE FROM desk WHERE id = 1; TABLE clerk"], "UPDATE spare SET desk = 9"),
         missed("the owner's schema", owned, &["TABLE by_md5.log"], "DELETE FROM parent WHERE id = 1"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn a_cascade_tests_the_latest_version_of_a_referring_row() {
+    let by_check = "CREATE TABLE box (id int PRIMARY KEY); INSERT INTO box VALUES (1);
+        CREATE TABLE part (box int REFERENCES box ON DELETE SET NULL, packed boolean, CHECK (box IS NOT NULL OR NOT packed));
+        INSERT INTO part VALUES (1, false)";
+    let by_trigger = "CREATE TABLE box (id int PRIMARY KEY); INSERT INTO box VALUES (1); CREATE TABLE freeze_order (n int);
+        CREATE TABLE part (box int REFERENCES box ON DELETE CASCADE, packed boolean); INSERT INTO part VALUES (1, false);
+        CREATE FUNCTION frozen() RETURNS boolean LANGUAGE sql IMMUTABLE AS 'SELECT count(*) > 0 FROM freeze_order';
+        CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            IF frozen() THEN RAISE 'frozen'; END IF; IF OLD.packed THEN RAISE 'packed'; END IF; RETURN OLD; END $$;
+        CREATE TRIGGER keep BEFORE DELETE ON part FOR EACH ROW EXECUTE FUNCTION keep()";
+    let (attempt, pack) =
+        (&["SAVEPOINT s; DELETE FROM box WHERE id = 1", "ROLLBACK TO s"], "UPDATE part SET packed = true");
+    check_all([
+        seen("in a check", by_check, attempt, pack),
+        seen("in a trigger", by_trigger, attempt, pack),
+        seen("and an immutable function the latest state", by_trigger, attempt, "INSERT INTO freeze_order VALUES (1)"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn ddl_that_fails_has_read_the_latest_rows() {
+    let (schema, add) = ("CREATE TABLE t (n int)", "INSERT INTO t VALUES (0), (NULL)");
+    check_all([
+        seen("a constraint", schema, &["SAVEPOINT s; ALTER TABLE t ALTER n SET NOT NULL", "ROLLBACK TO s"], add),
+        seen("an index", schema, &["SAVEPOINT s; CREATE INDEX ON t ((7 / n))", "ROLLBACK TO s"], add),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn code_that_is_given_a_whole_row_is_followed() {
+    let schema = format!(
+        "{RATES}; CREATE TABLE bill (code currency); INSERT INTO bill VALUES ('usd');
+        CREATE FUNCTION priced(bill) RETURNS jsonb LANGUAGE sql AS 'SELECT to_jsonb(rate_of($1.code))';
+        CREATE CAST (bill AS jsonb) WITH FUNCTION priced(bill);
+        CREATE TABLE offer (code currency); INSERT INTO offer VALUES ('usd');
+        CREATE VIEW lower_view AS SELECT b.code, r.n FROM offer b JOIN rate r USING (code); CREATE VIEW upper_view AS SELECT code FROM lower_view;
+        CREATE FUNCTION copy_n() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO price VALUES (OLD.n); RETURN OLD; END';
+        CREATE TRIGGER copy_n INSTEAD OF DELETE ON lower_view FOR EACH ROW EXECUTE FUNCTION copy_n()"
+    )
+    .leak();
+    let devalue = "UPDATE rate SET n = -1";
+    check_all([
+        missed("a cast of the row", schema, &["SELECT bill::jsonb FROM bill"], devalue),
+        missed(
+            "a record made like it",
+            schema,
+            &[r#"SELECT json_populate_record(offer, '{"code": "usd"}') FROM offer"#],
+            devalue,
+        ),
+        missed(
+            "a column that only an inner view's trigger uses",
+            schema,
+            &["DELETE FROM upper_view; TABLE price"],
+            devalue,
+        ),
     ])
     .await;
 }
@@ -131,6 +195,25 @@ async fn rows_that_a_condition_drops_count_if_something_ran_for_them() {
             mend,
         ),
         missed("an error that is caught", broken, &["SELECT works()"], mend),
+        missed(
+            "an error in HAVING",
+            broken,
+            &["SAVEPOINT s; SELECT FROM share WHERE id IN (1, 3, 4, 5, 6, 7) GROUP BY parts HAVING 10 / parts > 0", "ROLLBACK TO s"],
+            mend,
+        ),
+        missed("a cast that narrows", SHARES, &["SELECT id FROM share WHERE parts::smallint = 1"], "INSERT INTO share VALUES (3, 99999)"),
+        missed(
+            "an aggregate that can fail",
+            SHARES,
+            &["WITH c AS MATERIALIZED (SELECT id, json_object_agg(parts, 0) FROM share GROUP BY id) SELECT * FROM c WHERE id = 1"],
+            "INSERT INTO share VALUES (3, NULL)",
+        ),
+        missed(
+            "a pattern from a row",
+            "CREATE TABLE route (id int, pattern text); INSERT INTO route VALUES (1, 'a%')",
+            &["WITH c AS MATERIALIZED (SELECT id FROM route WHERE 'ab' LIKE pattern) SELECT * FROM c WHERE id = 1"],
+            r"INSERT INTO route VALUES (2, 'a\')",
+        ),
     ])
     .await;
 }

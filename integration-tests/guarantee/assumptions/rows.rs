@@ -78,6 +78,32 @@ async fn a_row_that_moves_leaves_the_constraints_of_its_partition() {
 
 /// Releases that let the MERGE through are held to what the others do by themselves.
 #[tokio::test]
+async fn a_write_depends_on_columns_that_it_does_not_name() {
+    let parted = "CREATE TABLE file (id int, shelf int) PARTITION BY LIST (shelf); CREATE TABLE open_file PARTITION OF file FOR VALUES IN (1);
+        CREATE TABLE kept_file PARTITION OF file FOR VALUES IN (2); INSERT INTO file VALUES (1, 1);
+        CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'kept'; END $$;
+        CREATE TRIGGER keep AFTER DELETE ON kept_file FOR EACH ROW EXECUTE FUNCTION keep()";
+    let orphan =
+        "CREATE TABLE shelf (id int PRIMARY KEY); CREATE TABLE file (shelf int, n int); INSERT INTO file VALUES (4, 0);
+        ALTER TABLE file ADD FOREIGN KEY (shelf) REFERENCES shelf NOT VALID";
+    check_all([
+        missed(
+            "the partition of a row that it deletes",
+            parted,
+            &["SAVEPOINT s; DELETE FROM file WHERE id = 1", "ROLLBACK TO s"],
+            "UPDATE file SET shelf = 2",
+        ),
+        missed(
+            "a foreign key that was never validated",
+            orphan,
+            &["SAVEPOINT s; UPDATE file SET n = 1; UPDATE file SET n = 2", "ROLLBACK TO s"],
+            "INSERT INTO shelf VALUES (4)",
+        ),
+    ])
+    .await;
+}
+
+#[tokio::test]
 async fn a_merge_that_meets_a_concurrent_update_fails_on_every_release() {
     let db = Database::with("CREATE TABLE t (id int PRIMARY KEY, a int, b int); INSERT INTO t VALUES (1, 0, 0)").await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;

@@ -2,6 +2,7 @@
 
 use unskew::sandbox::postgres::Options;
 
+use super::super::duet::{assert_one_refusal, queries};
 use super::*;
 
 const TENANTS: &str =
@@ -42,7 +43,7 @@ async fn a_portal_runs_its_routines_under_the_path_of_the_execute() {
         (1, vec![query(format!("BEGIN; SELECT FROM flag; {ADD}; COMMIT"))]),
         (0, vec![query("INSERT INTO public.flag VALUES (1); COMMIT")]),
     ];
-    super::super::duet::assert_one_refusal(&format!("CREATE TABLE flag (n int); {TENANTS}"), ["UTF8"; 2], &steps).await;
+    assert_one_refusal(&format!("CREATE TABLE flag (n int); {TENANTS}"), ["UTF8"; 2], &steps).await;
 }
 
 #[tokio::test]
@@ -59,6 +60,45 @@ async fn a_replica_skips_rules_and_foreign_keys() {
         missed("by a function's clause", schema, read, "SELECT replicate()"),
         missed("a foreign key", schema, delete, "SET session_replication_role = replica; INSERT INTO part VALUES (1)"),
         missed("a foreign key whose triggers are disabled", disabled, delete, "INSERT INTO part VALUES (1)"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn an_unchecked_row_meets_the_delete_of_its_parent_however_briefly_the_role_was_set() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE part (t int REFERENCES t); INSERT INTO t VALUES (1);
+        CREATE PROCEDURE load() LANGUAGE plpgsql AS $$ BEGIN
+            SET session_replication_role = replica; INSERT INTO part VALUES (1); RESET session_replication_role; END $$";
+    let mut cases = Cases::default();
+    for load in [
+        "CALL load()",
+        "SET LOCAL session_replication_role = replica; SAVEPOINT s; INSERT INTO part VALUES (1)",
+        "SELECT set_config('session_replication_role', 'replica', true); INSERT INTO part VALUES (1); RESET ALL",
+    ] {
+        for first in [0, 1] {
+            let steps = [
+                (0, "BEGIN; TABLE t"),
+                (1, "BEGIN; DELETE FROM t WHERE id = 1"),
+                (0, load),
+                (first, "COMMIT"),
+                (1 - first, "COMMIT"),
+            ];
+            let case = async { assert_one_refusal(schema, ["UTF8"; 2], &queries(&steps)).await };
+            cases.run(&format!("{load}, with {first} first"), case).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_setting_that_holds_only_for_a_moment_counts() {
+    let block = &["DO $$ BEGIN SET LOCAL search_path = other; ASSERT NOT EXISTS (TABLE item); END $$"];
+    let in_tokyo = &[
+        "BEGIN; SET LOCAL timezone = 'Asia/Tokyo'; PREPARE p AS SELECT FROM item WHERE at = '2030-01-01 09:00'; COMMIT",
+    ];
+    check_all([
+        missed("the path that a block sets", TENANTS, block, ADD),
+        missed("the zone of a PREPARE", TENANTS, &["EXECUTE p"], "INSERT INTO item VALUES ('2030-01-01 00:00+00')")
+            .after(in_tokyo),
     ])
     .await;
 }

@@ -43,7 +43,7 @@ pub async fn of(url: &BackendUrl) -> anyhow::Result<Catalog> {
 pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
     let transaction = client.begin("READ ONLY SNAPSHOT").await?;
     let mut catalog = Catalog::of(Dialect::Firebird);
-    catalog.unicode = true;
+
     add_firebird_built_ins(&mut catalog);
     let mut loader = Loader {
         client,

@@ -49,6 +49,9 @@ const INDEXES: &str = "
 const HAS_PARTIAL_INDEXES: &str = "
     SELECT 1 FROM rdb$relation_fields WHERE rdb$relation_name = 'RDB$INDICES' AND rdb$field_name = 'RDB$CONDITION_BLR'";
 
+const NO_CHARSET: i64 = 0;
+/// The sets up to UTF8 are NONE, OCTETS, ASCII and UNICODE_FSS.
+const LAST_UNICODE: i64 = 4;
 const EXTERNAL: i64 = 2;
 const TEMPORARY: [i64; 2] = [4, 5];
 
@@ -98,7 +101,12 @@ fn action(rule: &str) -> Action {
 impl Loader<'_> {
     pub(super) async fn domains(&mut self) -> Result<(), Error> {
         self.collates_literals = !self.rows(CHANGED_DEFAULT_COLLATIONS).await?.is_empty();
-        for row in self.rows(DOMAINS).await? {
+        let rows = self.rows(DOMAINS).await?;
+        // Text that is copied from or to NONE keeps its bytes, which are other characters in any set but UTF-8.
+        let charsets = || rows.iter().filter_map(|row| row.optional(3).map(|_| row.number(3)));
+        self.catalog.unicode =
+            !(charsets().any(|charset| charset == NO_CHARSET) && charsets().any(|charset| charset > LAST_UNICODE));
+        for row in rows {
             let (name, mut ty) = (row.text(0), type_of(&row));
             if self.collates_literals && ty.comparison.is_textual() {
                 ty.comparison = Comparison::Opaque;

@@ -1,6 +1,6 @@
 //! Procedures, functions and triggers, and the expressions that act like them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::relations::{collated, mentioned};
 use super::stored::Owner;
@@ -18,16 +18,18 @@ const ROUTINES: &str = "
     SELECT 'F', rdb$package_name, rdb$function_name, rdb$function_source, rdb$engine_name, rdb$module_name IS NOT NULL
     FROM rdb$functions";
 
-/// The last column is set for TYPE OF COLUMN, whose collation lies with that column.
+/// The last column is set for TYPE OF COLUMN, whose collation lies with that column. A view can change its type too.
 const ARGUMENTS: &str = "
     SELECT 'P', rdb$procedure_name, rdb$parameter_name, rdb$field_source, rdb$collation_id, rdb$parameter_type,
-        rdb$parameter_number, rdb$relation_name IS NOT NULL
+        rdb$parameter_number, rdb$relation_name
     FROM rdb$procedure_parameters WHERE rdb$package_name IS NULL
     UNION ALL
     SELECT 'F', rdb$function_name, rdb$argument_name, rdb$field_source, rdb$collation_id,
-        IIF(rdb$argument_position = 0, 1, 0), rdb$argument_position, rdb$relation_name IS NOT NULL
+        IIF(rdb$argument_position = 0, 1, 0), rdb$argument_position, rdb$relation_name
     FROM rdb$function_arguments WHERE rdb$package_name IS NULL
     ORDER BY 6, 7";
+
+const VIEWS: &str = "SELECT rdb$relation_name FROM rdb$relations WHERE rdb$view_blr IS NOT NULL";
 
 const PACKAGES: &str = "SELECT rdb$package_name, rdb$package_body_source FROM rdb$packages";
 
@@ -85,6 +87,7 @@ impl Loader<'_> {
         let mut arguments = self.rows(ARGUMENTS).await?;
         arguments.sort_by(|a, b| (a.text(0), a.text(1)).cmp(&(b.text(0), b.text(1))));
         let packages = self.rows(PACKAGES).await?;
+        let views: HashSet<_> = self.rows(VIEWS).await?.iter().map(|view| view.text(0).to_owned()).collect();
         let in_packages: HashMap<_, _> =
             packages.iter().map(|package| (package.text(0), autonomous_members(package.text(1)))).collect();
         for row in self.rows(ROUTINES).await? {
@@ -100,7 +103,7 @@ impl Loader<'_> {
                 arguments[first..].iter().take_while(|each| (each.text(0), each.text(1)) == key && package.is_empty());
             let argument = |each: &Row| {
                 let ty = self.domains.get(each.text(3)).cloned().unwrap_or_default().ty;
-                let doubtful = each.holds(7) && ty.comparison.is_textual();
+                let doubtful = each.optional(7).is_some_and(|of| ty.comparison.is_textual() || views.contains(of));
                 Argument {
                     name: format!(":{}", each.text(2)),
                     ty: collated(&ty, each.number(4) | i64::from(doubtful)),

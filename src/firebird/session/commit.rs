@@ -136,6 +136,7 @@ impl Session {
         attempt!(self.count_triggers(open).await);
         let Some(first) = open.work.version.clone() else { return Ok(Ok(())) };
         let last = self.database.recheck(&mut open.work.transaction, &first).await;
+        self.recheck_definitions(open);
         if open.protected
             && !open.work.transaction.ledger.writes().is_empty()
             && (first.has_daemons() || last.has_daemons())
@@ -174,6 +175,8 @@ impl Session {
             let backend = attempt!(self.backend_of(open).await?);
             open.work.number = Some(self.transaction_number(backend).await?);
         }
+        // Dynamic SQL can move a savepoint, so none of those that are set marks a known place any more.
+        open.work.transaction.ledger.record_for_good(Footprint::default());
         if open.work.guess.is_none() && !open.tpb.read_only {
             open.work.transaction.ledger.presume_new_keys();
             open.work.guess = Some(Guess { origin: origin.clone(), counts: self.change_counts().await? });

@@ -31,7 +31,8 @@ impl Session {
         attempt!(open.work.doom.clone().map_or(Ok(()), Err));
         // A retired cursor reads only what was certified with its transaction, but a write would have none to join.
         let (run, step, is_current) = (cursor.run.clone(), cursor.step, open.backend == Some(cursor.backend));
-        if run.writes() {
+        let writes_lazily = cursor.writes_lazily;
+        if writes_lazily {
             if !is_current || open.work.prepared.is_some() {
                 return Ok(Err(Status::unsupported(
                     "a cursor that may write cannot go on after a commit or rollback; fetch all its rows first",
@@ -74,7 +75,7 @@ impl Session {
             if is_current {
                 open.work.keep_end(step, &format);
             }
-            if open.tpb.autocommit && run.writes() {
+            if open.tpb.autocommit && writes_lazily {
                 attempt!(self.autocommit(open).await?);
             }
         }
@@ -97,7 +98,7 @@ impl Session {
             self.objects.statements.remove(&handle);
         }
         match (cursor, open) {
-            (Some(cursor), Some(open)) if open.tpb.autocommit && cursor.run.writes() && !cursor.exhausted => {
+            (Some(cursor), Some(open)) if open.tpb.autocommit && cursor.writes_lazily && !cursor.exhausted => {
                 attempt!(self.autocommit(open).await?)
             }
             // A replay that failed may have closed the cursor already.

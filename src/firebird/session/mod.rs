@@ -9,6 +9,7 @@
 mod commit;
 mod cursor;
 mod daemons;
+mod definitions;
 mod exchange;
 mod images;
 mod journal;
@@ -23,6 +24,7 @@ mod transaction;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
@@ -60,6 +62,8 @@ pub struct Session {
     transactions: HashMap<Handle, Box<Open>>,
     events: Option<Forwarder>,
     loaded_triggers: LoadedTriggers,
+    attached_at: Instant,
+    warned_of_definitions: AtomicBool,
 }
 
 /// Why a session ends.
@@ -95,7 +99,7 @@ use attempt;
 
 impl Session {
     pub fn new(proxy: Arc<Proxy>, client: Link, backend: Link, attachment: Attachment) -> Box<Self> {
-        let Attachment { database, signals, id, utf8, application, user, catalog_before } = attachment;
+        let Attachment { database, signals, id, utf8, application, user, catalog_before, attached_at } = attachment;
         let mut loaded_triggers = LoadedTriggers::new();
         loaded_triggers.note(catalog_before);
         let (objects, transactions, events) = Default::default();
@@ -113,6 +117,8 @@ impl Session {
             transactions,
             events,
             loaded_triggers,
+            attached_at,
+            warned_of_definitions: AtomicBool::new(false),
         })
     }
 

@@ -41,6 +41,8 @@ pub struct Cursor {
     /// Its place in the journal.
     pub step: usize,
     pub exhausted: bool,
+    /// It writes as it is fetched, as a procedure does. A write with RETURNING is done when its cursor opens.
+    pub writes_lazily: bool,
 }
 
 pub struct Program {

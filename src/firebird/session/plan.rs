@@ -100,7 +100,8 @@ impl Session {
             // Only a commit or DDL fires the triggers that the attachment has loaded.
             let fires = prepared.fires_database_triggers || plan.effects.changes_schema;
             let loaded = if fires { self.loaded_triggers.versions() } else { Some(&[][..]) };
-            older.extend(loaded.is_none().then(|| version.blind.plan(&source).0));
+            let is_unknown = loaded.is_none() || self.may_hold_other_definitions(&plan);
+            older.extend(is_unknown.then(|| version.blind.plan(&source).0));
             let versions = prepared.born.iter().chain(loaded.unwrap_or_default());
             for past in versions.filter(|past| past.generation != version.generation) {
                 let past = past.analyzer(None).plan(&source).0;
@@ -110,7 +111,9 @@ impl Session {
                 }
             }
         }
-        let arguments = parameters.map(|row| arguments::typed(row, &prepared.expected, self.utf8)).unwrap_or_default();
+        let utf8 = self.utf8
+            && known.as_ref().and_then(|version| version.catalog.as_ref()).is_some_and(|catalog| catalog.unicode);
+        let arguments = parameters.map(|row| arguments::typed(row, &prepared.expected, utf8)).unwrap_or_default();
         let run = Run { plan: plan.clone(), older, source: source.clone(), arguments };
         let may_commit = known.is_none() && schema.latest().analyzer(None).plan(&source).0.effects.commits;
         if open.protected && (may_commit || run.plans().any(|plan| plan.effects.commits)) {

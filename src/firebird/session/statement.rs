@@ -14,7 +14,7 @@ use super::plan::Run;
 use super::retry::Retried;
 use super::transaction::{Open, Work};
 use super::{Answer, End, Flow, Session, attempt};
-use crate::coordinator::{Abort, Version};
+use crate::coordinator::{Abort, Draft, Version};
 use crate::firebird::arguments::{self, Expected};
 use crate::firebird::wire::format::Row;
 use crate::firebird::wire::reply::{self, Response};
@@ -222,6 +222,9 @@ impl Session {
                 attempt!(self.start_guess(open, &planned.plan.origin).await?);
             }
             open.work.started.get_or_insert_with(Instant::now);
+            if planned.plan.effects.changes_schema {
+                self.begin_redefinition(open, &prepared.sql.text);
+            }
             run = Some(planned);
         }
         let output =
@@ -247,7 +250,10 @@ impl Session {
             (Command::Savepoint(name), _) if succeeded => ledger.savepoint(name.clone()),
             // With ONLY, the ledger may keep the savepoint: the backend refuses to roll back to it.
             (Command::Release { name, only: false }, _) if succeeded => ledger.release(name),
-            (Command::RollbackTo(name), _) if succeeded => ledger.roll_back_to(name),
+            (Command::RollbackTo(name), _) if succeeded => {
+                ledger.roll_back_to(name);
+                open.work.drafts.iter_mut().for_each(Draft::spoil);
+            }
             _ => {}
         }
         if step.imaged.is_some() {
@@ -256,11 +262,12 @@ impl Session {
         }
         ran.row.iter().for_each(|row| self.objects.lend(row, backend));
         let opens_cursor = prepared.has_cursor && !call.returns && succeeded;
-        let writes_lazily = opens_cursor && run.as_ref().is_some_and(Run::writes);
-        let step = open.work.keep(step, writes_lazily);
+        let cursor_writes = opens_cursor && run.as_ref().is_some_and(Run::writes);
+        let writes_lazily = cursor_writes && !control::is_change(&prepared.sql.text);
+        let step = open.work.keep(step, cursor_writes);
         let statement = handle.and_then(|handle| self.objects.statements.get_mut(&handle));
         if let (Some(statement), Some(run), true) = (statement, run, opens_cursor) {
-            statement.cursor = Some(Cursor { owner: open.handle, backend, run, step, exhausted: false });
+            statement.cursor = Some(Cursor { owner: open.handle, backend, run, step, exhausted: false, writes_lazily });
         }
         if open.tpb.autocommit && !writes_lazily {
             match succeeded || !open.protected {

@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use super::journal::Journal;
 use super::{Answer, End, Flow, Session, attempt};
-use crate::coordinator::{Abort, SchemaChange, Ticket, Turn, Version};
+use crate::coordinator::{Abort, Draft, SchemaChange, Ticket, Turn, Version};
 use crate::firebird::wire::reply::Response;
 use crate::firebird::wire::request::{self, Request};
 use crate::firebird::wire::status::Status;
@@ -60,6 +60,8 @@ pub struct Work {
     /// The backend's number for it, from the first phase of a two-phase commit on.
     pub prepared: Option<Arc<str>>,
     pub schema_change: Option<SchemaChange>,
+    /// The stored text that it has defined.
+    pub drafts: Vec<Draft>,
 }
 
 /// Something has run that may have written any table. The backend's counters will tell which it did.
@@ -119,6 +121,7 @@ impl Session {
             doom: None,
             prepared: None,
             schema_change: None,
+            drafts: Vec::new(),
         }
     }
 
@@ -235,7 +238,7 @@ impl Session {
     /// The backend's transaction has ended: tells the certifier, and starts the handle's next piece of work.
     pub(super) async fn conclude(&mut self, open: &mut Open, ending: Ending, keep: bool) -> Flow<Response> {
         let next = self.new_work(open.protected && !open.tpb.reserves, !open.protected);
-        let Work { transaction, ticket, started, abort, prepared, schema_change, turn, .. } =
+        let Work { transaction, ticket, started, abort, prepared, schema_change, turn, drafts, .. } =
             std::mem::replace(&mut open.work, next);
         let ticket = ticket.or_else(|| self.database.resolve_prepared(&prepared?));
         match (ending, ticket) {
@@ -248,6 +251,7 @@ impl Session {
         if ending == Ending::Commit && transaction.effects.changes_schema {
             self.loaded_triggers.note(self.current_version().await);
         }
+        drafts.into_iter().filter(|_| ending == Ending::Commit).for_each(Draft::commit);
         if keep && !open.protected {
             open.work.ticket = self.ticket(open);
         }

@@ -79,12 +79,11 @@ SELECT json_build_object(
         LEFT JOIN extension e ON e.classid = 'pg_proc'::regclass AND e.objid = p.oid
     WHERE p.oid >= 16384 ORDER BY p.oid) r),
 'volatile_routines', array(SELECT oid::int8 FROM pg_proc WHERE provolatile = 'v'),
-    'set_returning_routines', array(SELECT oid::int8 FROM pg_proc WHERE proretset),
-
-    'unchecked_foreign_keys', array(
-        SELECT DISTINCT tgrelid::int8 FROM pg_trigger WHERE tgisinternal AND tgconstrrelid <> 0 AND tgenabled IN ('D', 'R')),
-
-    'event_triggers', array(SELECT evtfoid::int8 FROM pg_event_trigger WHERE evtenabled <> 'D' ORDER BY oid),
+'set_returning_routines', array(SELECT oid::int8 FROM pg_proc WHERE proretset),
+'unchecked_foreign_keys', array(
+    SELECT DISTINCT tgrelid::int8 FROM pg_trigger WHERE tgisinternal AND tgconstrrelid <> 0 AND tgenabled IN ('D', 'R')),
+'unvalidated_foreign_keys', array(SELECT conrelid::int8 FROM pg_constraint WHERE contype = 'f' AND NOT convalidated),
+'event_triggers', array(SELECT evtfoid::int8 FROM pg_event_trigger WHERE evtenabled <> 'D' ORDER BY oid),
 'relations', array(SELECT to_json(r) FROM (
     SELECT c.oid::int8 AS id, n.nspname AS schema, c.relname AS name, c.relkind AS kind, c.relpersistence = 't' AS temporary,
         c.relowner::int8 AS owner, c.relrowsecurity AS row_security,

@@ -72,7 +72,9 @@ fn assemble(rows: &Rows, search_path: Vec<String>) -> Catalog {
     let types = Types::new(rows);
     routines::add(rows, &types, &mut catalog);
     types.publish(&mut catalog);
-    catalog.particulars.unchecked_foreign_keys = rows.unchecked_foreign_keys.iter().copied().map(RelationId).collect();
+    let tables = |ids: &[u32]| ids.iter().copied().map(RelationId).collect();
+    catalog.particulars.unchecked_foreign_keys = tables(&rows.unchecked_foreign_keys);
+    catalog.particulars.unvalidated_foreign_keys = tables(&rows.unvalidated_foreign_keys);
     relations::add(rows, &types, &roles, &mut catalog);
     catalog
 }

@@ -16,6 +16,7 @@ pub struct Rows {
     pub volatile_routines: Vec<u32>,
     pub set_returning_routines: Vec<u32>,
     pub unchecked_foreign_keys: Vec<u32>,
+    pub unvalidated_foreign_keys: Vec<u32>,
     pub event_triggers: Vec<u32>,
     pub relations: Vec<RelationRow>,
     pub columns: Vec<ColumnRow>,

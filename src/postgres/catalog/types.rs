@@ -9,7 +9,7 @@ use super::FIRST_USER_ID;
 use super::expression::References;
 use super::routines::is_known;
 use super::rows::{CastRow, CollationRow, ColumnRow, Rows, TypeRow};
-use crate::catalog::{Body, Catalog, Comparison, RoutineId, Type};
+use crate::catalog::{Body, Catalog, Comparison, RelationId, RoutineId, Type};
 use crate::sql::analysis::comparison_of;
 
 const TEXT: u32 = 25;
@@ -54,6 +54,16 @@ impl<'r> Types<'r> {
             }
             if self.collations.get(&row.collation).is_some_and(|collation| !collation.deterministic) {
                 catalog.particulars.collated_types.insert(row.id);
+            }
+        }
+        for cast in &self.casts {
+            if let Some(row) = self.by_id.get(&cast.source).filter(|row| row.relation != 0) {
+                catalog
+                    .particulars
+                    .row_casts
+                    .entry(RelationId(row.relation))
+                    .or_default()
+                    .push(RoutineId(cast.routine));
             }
         }
         let is_own = |cast: &CastRow| {

@@ -186,7 +186,7 @@ impl Session {
             self.open.tracking == Tracking::Exempt && !self.open.transaction.ledger.writes().is_empty();
         let ledger = &self.open.transaction.ledger;
         let ran_unknown_code = self.open.unverified || ledger.writes_everything() || ledger.unbounded_by().is_some();
-        if (ran_unknown_code || exempt_but_wrote || self.must_confirm_settings())
+        if (ran_unknown_code || exempt_but_wrote || self.must_confirm_settings() || self.may_have_moved())
             && self.link.block != Block::Idle
             && let Err(veto) = Box::pin(self.verify()).await?
         {
@@ -204,6 +204,7 @@ impl Session {
         }
         let first = self.open.version.clone().unwrap_or_else(|| self.context.version.clone());
         let last = self.database.recheck(&mut self.open.transaction, &first).await;
+        self.settle_replication_role(&last);
         if self.open.is_protected()
             && !self.open.transaction.ledger.writes().is_empty()
             && (last.has_daemons() || first.has_daemons())
@@ -246,7 +247,8 @@ impl Session {
         let Some(ticket) = self.open.ticket.as_mut().filter(|_| watched && !footprint.is_empty()) else {
             return Ok(());
         };
-        ticket.set_owner(self.context.roles());
+        // A role that has not been probed may be anybody's, so the transaction is taken for nobody else's.
+        ticket.set_owner((self.context.roles(), self.context.stale.then(|| ticket.id())));
         let verdict = self.database.certify(ticket, footprint, &self.context.application, read_committed);
         Ok(self.signals.unless_cancelled(verdict).await.ok_or_else(Fields::cancelled)??)
     }

@@ -35,8 +35,6 @@ pub struct Context {
     pub configured_at: String,
     /// `None` until a transaction needs it, and again after a reload.
     pub reloadable: Option<Reloadable>,
-    /// The generation of the catalog on which columns that we appended last failed a statement.
-    pub outdated_at: Option<u64>,
 }
 
 impl Context {
@@ -57,7 +55,6 @@ impl Context {
             analyzer: None,
             configured_at: String::new(),
             reloadable: None,
-            outdated_at: None,
         }
     }
 

@@ -51,6 +51,7 @@ impl Session {
             _ => None,
         };
         let entry = self.rewritten(entry, planned.as_ref());
+        planned.iter().for_each(|planned| self.presume_literals_checked(planned));
         self.install(
             parse.name,
             entry,
@@ -83,14 +84,14 @@ impl Session {
         }
     }
 
-    fn edits(&self, statement: &Statement, returning: Option<&Returning>) -> Vec<Edit> {
+    fn edits(&self, statement: &Statement, planned: Option<&Planned>) -> Vec<Edit> {
         let levels = Edit::levels(statement, self.proxy.services.policy, self.open.level);
-        levels.chain(returning.map(|returning| Edit::returning(statement.span.end, returning))).collect()
+        levels.chain(planned.and_then(|planned| Edit::returning(statement.span.end, planned))).collect()
     }
 
     fn rewritten(&self, entry: Entry, planned: Option<&Planned>) -> Entry {
         let (returning, parsed_as) = (returning_of(planned), planned.map(|planned| planned.plan.clone()));
-        let (edits, original) = (self.edits(&entry.prepared.statement, returning), entry.prepared.text.clone());
+        let (edits, original) = (self.edits(&entry.prepared.statement, planned), entry.prepared.text.clone());
         let rewrite = (!edits.is_empty()).then(|| Arc::new(Rewrite { span: 0..original.len(), original, edits }));
         Entry { rewrite, hidden: returning.into(), installed: true, parsed_as, ..entry }
     }
@@ -102,9 +103,7 @@ impl Session {
             self.open_snapshot();
         }
         let proves_snapshot = *command == Command::Data(Data::Query);
-        let rewritten = entry.rewrite.as_ref().map(|rewrite| rewrite.text());
-        let text = rewritten.as_deref().unwrap_or(&entry.prepared.text);
-        frontend::put_parse(&mut self.backend.output, name, text, entry.prepared.types());
+        frontend::put_parse(&mut self.backend.output, name, &entry.text(), entry.prepared.types());
         self.link.sent_extended();
         let step = Step::Acknowledged(Acknowledgement {
             changes_statements: true,
@@ -115,13 +114,29 @@ impl Session {
         self.link.expected.push_back(Expected { step, own, rewrite: entry.rewrite.clone() });
         // `describe_stand_in` needs the types, and `reconcile` the result of a statement that it may prepare again.
         let needs_result =
-            !name.is_empty() && !entry.hidden.sole && (entry.hidden.columns > 0 || entry.prepared.result.is_known());
+            !entry.hidden.sole && (!name.is_empty() && entry.hidden.columns > 0 || entry.prepared.result.is_known());
         if needs_result || entry.hidden.sole && entry.prepared.types.get().is_none() {
             frontend::put_describe(&mut self.backend.output, Object::Statement(name));
             self.link.expect_own(Step::ParameterTypes(Some(entry.prepared.clone())));
             self.link.expect_own(Step::Description(entry.hidden, needs_result.then(|| entry.prepared.clone())));
         }
         self.names.statements.propose(name, Some(entry));
+    }
+
+    /// Parses a statement under our own name. If it no longer parses, the client's is then still there to deallocate.
+    fn try_parse(&mut self, entry: &Entry) {
+        let (out, stand_in) = (&mut self.backend.output, Object::Statement(own::NAME));
+        frontend::put_close(out, stand_in);
+        frontend::put_parse(out, own::NAME, &entry.text(), entry.prepared.types());
+        frontend::put_close(out, stand_in);
+        self.link.sent_extended();
+        for _ in 0..3 {
+            let step = Step::Acknowledged(Acknowledgement::default());
+            self.link.expected.push_back(Expected { step, own: true, rewrite: entry.rewrite.clone() });
+        }
+        if entry.prepared.statement.command.may_take_snapshot() {
+            self.open_snapshot();
+        }
     }
 
     /// Sends a Close of our own, and records `remains` under the name.
@@ -148,7 +163,6 @@ impl Session {
         // The backend watches over the result of a statement that is as the client sent it, and would stop doing so.
         if installed.is_empty()
             && entry.installed
-            && !name.is_empty()
             && !prepared.result.is_known()
             && returning.is_some_and(|returning| !returning.sole)
         {
@@ -160,8 +174,10 @@ impl Session {
         if prepared.prepare.is_some() || self.link.block == Block::Failed || !reads_alike {
             return Ok(false);
         }
-        self.uninstall(name, Some(entry.clone()));
-        *entry = self.rewritten(entry.clone(), planned);
+        let old = entry.clone();
+        *entry = self.rewritten(old.clone(), planned);
+        self.try_parse(entry);
+        self.uninstall(name, Some(old));
         self.install(name, entry.clone(), true, None);
         if entry.prepared.result.is_known() {
             self.drain().await?;
@@ -306,10 +322,12 @@ impl Session {
         {
             return self.describe_stand_in(&entry.prepared.clone());
         }
+        let mut prepared = None;
         if let Object::Statement(_) = object {
-            self.link.expect(Step::ParameterTypes(entry.map(|entry| entry.prepared.clone())), rewrite.clone());
+            prepared = entry.map(|entry| entry.prepared.clone());
+            self.link.expect(Step::ParameterTypes(prepared.clone()), rewrite.clone());
         }
-        self.link.expect(Step::Description(hidden, None), rewrite);
+        self.link.expect(Step::Description(hidden, prepared.filter(|_| hidden.columns > 0 && !hidden.sole)), rewrite);
         // A statement whose plan has been invalidated is analysed again, and that takes the snapshot.
         if replans {
             self.open_snapshot();
@@ -365,6 +383,7 @@ impl Session {
         }
         run.confined = self.link.wrapped;
         self.anticipate(&mut run);
+        portal.iter().for_each(|portal| self.note_replication_role(&portal.entry.prepared.text));
         if self.wants_pin(&run) {
             self.send_own(Pin::SQL.as_bytes(), &[], Step::Pin);
         }

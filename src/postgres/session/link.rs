@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Session;
 use super::names::{Portal, Prepared};
+use super::outdated::Suspect;
 use super::rewrite::{Hidden, Rewrite};
 use super::statement::Run;
 use crate::postgres::wire::Fields;
@@ -36,6 +37,7 @@ pub struct Link {
     /// Set while replies are for the proxy alone, errors included.
     pub private: Option<Answer>,
     pub simple_only: bool,
+    pub suspect: Option<Box<Suspect>>,
 }
 
 /// What a statement of our own gave: its last row, or its error.
@@ -104,6 +106,7 @@ impl Link {
             copying: false,
             private: None,
             simple_only,
+            suspect: None,
         }
     }
 

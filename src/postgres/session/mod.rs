@@ -21,6 +21,7 @@ mod plan;
 mod probe;
 mod pump;
 mod reload;
+mod replica;
 mod replies;
 mod retry;
 mod rewrite;

@@ -1,5 +1,6 @@
 //! The session's prepared statements and portals, as the backend has them.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
@@ -82,6 +83,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// The text that the backend is given.
+    pub fn text(&self) -> Cow<'_, [u8]> {
+        self.rewrite.as_ref().map_or(Cow::Borrowed(&self.prepared.text), |rewrite| Cow::Owned(rewrite.text()))
+    }
+
     pub fn plain(prepared: Arc<Prepared>) -> Self {
         Self {
             source: prepared.source.clone(),
@@ -234,6 +240,15 @@ impl Names {
         });
         let confirmed = self.statements.named.values_mut().chain(&mut self.statements.unnamed);
         let entries = confirmed.chain(pending).chain(self.before.values_mut().flatten());
+        entries.filter_map(|entry| entry.source.as_mut()).for_each(|source| mark(Arc::make_mut(source)));
+    }
+
+    pub fn outlive_one(&mut self, name: &[u8], mark: fn(&mut Source)) {
+        let pending = self.statements.pending.iter_mut().filter_map(|change| match change {
+            Change::Set(key, entry) if **key == *significant(name) => entry.as_mut(),
+            _ => None,
+        });
+        let entries = pending.chain(self.statements.named.get_mut(significant(name)));
         entries.filter_map(|entry| entry.source.as_mut()).for_each(|source| mark(Arc::make_mut(source)));
     }
 

@@ -13,6 +13,10 @@ use crate::coordinator::Abort;
 use crate::postgres::wire::backend::{self, ColumnType};
 use crate::postgres::wire::{Borrowed, Fields, Malformed, code};
 use crate::telemetry::AbortReason;
+use crate::transaction::Planned;
+
+/// The routine of the backend that finds a changed result.
+const REVALIDATION: &str = "RevalidateCachedQuery";
 
 /// The result that a statement had when the client prepared it, and whether the backend now gives another.
 #[derive(Default)]
@@ -38,42 +42,42 @@ impl FirstResult {
     pub fn error(&self) -> Option<Fields> {
         self.changed.load(Relaxed).then(|| {
             Fields::error(code::FEATURE_NOT_SUPPORTED, "cached plan must not change result type")
-                .with(Fields::ROUTINE, "RevalidateCachedQuery")
+                .with(Fields::ROUTINE, REVALIDATION)
         })
     }
 }
 
+/// An error that columns of ours may have caused. The replies behind it wait until that is known.
+pub struct Suspect {
+    pub error: Fields,
+    pub abort: Abort,
+    pub plans: Vec<Planned>,
+}
+
 impl Session {
-    /// Whether an error may be of our making: it points into our RETURNING, or it is one that a new privilege, rule or
-    /// type would cause there and DDL has overtaken the plan. If a catalog that has been checked since gives the same
-    /// error, it is the client's.
-    pub(super) fn is_outdated_suffix(&self, error: &Fields, rewrite: Option<&Rewrite>) -> bool {
-        let (Some(rewrite), version) = (rewrite.filter(|rewrite| rewrite.appends_columns()), &self.context.version)
-        else {
-            return false;
-        };
-        let is_static =
-            error.get(Fields::CONTEXT).is_none() && ["42", "0A"].iter().any(|class| error.code().starts_with(class));
-        let is_ours = match error.get(Fields::POSITION) {
-            Some(_) => rewrite.points_into_columns(error, self.context.encoding),
-            None => {
-                !self.database.schema.is_current(version) && error.get(Fields::ROUTINE) != Some("RevalidateCachedQuery")
-            }
-        };
-        is_static && is_ours && self.context.outdated_at != Some(version.generation)
+    /// The plans whose RETURNING may have caused an error, as it would after a change of a column, a privilege or a rule.
+    pub(super) fn suspects(&self, error: &Fields, rewrite: Option<&Rewrite>) -> Vec<Planned> {
+        let is_static = ["42", "0A"].iter().any(|class| error.code().starts_with(class));
+        let may_be_ours = is_static && error.get(Fields::ROUTINE) != Some(REVALIDATION);
+        rewrite
+            .filter(|_| may_be_ours)
+            .map(|rewrite| rewrite.suspects(error, self.context.encoding))
+            .unwrap_or_default()
     }
 
-    /// Turns such an error into a conflict with the DDL, so that the transaction is planned and run again.
-    pub(super) fn fail_outdated(&mut self) -> Flow {
-        self.context.outdated_at = Some(self.context.version.generation);
-        // The DDL may have bypassed the proxy, so the catalog has to be checked before the next plan.
-        drop(self.database.schema.announce());
+    /// The error is the client's if the catalog of this moment would append the same columns. Otherwise it becomes a
+    /// conflict with the DDL, so that the transaction is planned and run again.
+    pub(super) async fn judge(&mut self, suspect: Suspect) -> Flow {
+        let version = self.database.schema.checked().await;
+        if version.is_some_and(|version| suspect.plans.iter().all(|planned| version.upholds_returning(planned))) {
+            return self.fail_with(suspect.error, suspect.abort);
+        }
         let error =
             Fields::error(code::SERIALIZATION_FAILURE, "could not serialize access due to a concurrent schema change")
                 .with(Fields::HINT, "The transaction might succeed if retried.");
         let abort = Abort::new(AbortReason::Unsafe, "");
-        // The error is not the client's own, so even a transaction that is only observed is spared it.
-        if !self.open.is_protected() && self.proxy.services.config.retries > 0 {
+        // A transaction that is only observed is spared it too, if no earlier statement would have to run again.
+        if !self.open.is_protected() && !self.open.executed && self.proxy.services.config.retries > 0 {
             self.retry_regardless(&error, abort.clone())?;
         }
         self.fail_with(error, abort)

@@ -111,6 +111,11 @@ impl Session {
             None => version.analyzer(None).plan(&source),
             known => analyzer.get_or_insert_with(|| version.analyzer(known.as_ref())).plan(&source),
         };
+        // A plan for any settings appends no columns, which the DDL that the write will wait for could take away.
+        if self.database.schema.alterations.touch(plan.returned_from()) {
+            let (plan, new) = version.analyzer(None).plan(&source);
+            return (Planned { plan, source, environment: None }, new);
+        }
         (Planned { plan, source, environment }, new)
     }
 }

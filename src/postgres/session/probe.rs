@@ -147,6 +147,7 @@ impl Session {
             role: std::mem::take(&mut probe.role),
             settings: names.zip(std::mem::take(&mut probe.settings)).collect(),
         };
+        self.open.may_be_replica |= self.open.transaction.effects.writes && environment.is_replica();
         let context = &mut self.context;
         let reloaded =
             std::mem::replace(&mut context.configured_at, probe.configured_at.clone()) != probe.configured_at;
@@ -176,7 +177,7 @@ impl Session {
     /// Ends a session that does not have its backend process to itself. A pooler that hands processes around would move
     /// it away from the isolation level, the settings and the share of the fence that were set up for it.
     fn check_process(&mut self, process: i32) -> Flow {
-        let is_pooled = self.key.first_chunk() != Some(&process.to_be_bytes());
+        let is_pooled = self.is_pooled(process);
         let only_observes = self.proxy.services.policy == Policy::Observe;
         let is_own = match self.backend_process.replace(process) {
             Some(known) => known == process,
@@ -187,6 +188,15 @@ impl Session {
         }
         tracing::warn!(database = ?self.database.name, "{SHARED_SESSIONS}");
         Err(Interrupt::fatal(code::CONNECTION_FAILURE, SHARED_SESSIONS))
+    }
+
+    fn is_pooled(&self, process: i32) -> bool {
+        self.key.first_chunk() != Some(&process.to_be_bytes())
+    }
+
+    /// Behind a pooler, only a probe shows that a transaction ran on the process that was set up for the session.
+    pub(super) fn may_have_moved(&self) -> bool {
+        self.open.is_protected() && self.backend_process.is_some_and(|process| self.is_pooled(process))
     }
 
     /// Forgets the statements that SQL has prepared under names that we know as something else.

@@ -23,6 +23,10 @@ impl Session {
         }
         loop {
             self.absorb()?;
+            if let Some(suspect) = self.link.suspect.take() {
+                Box::pin(self.judge(*suspect)).await?;
+                continue;
+            }
             if let Some(frame) = self.take_request()? {
                 return Ok(frame);
             }
@@ -71,6 +75,10 @@ impl Session {
         }
         loop {
             self.absorb()?;
+            if let Some(suspect) = self.link.suspect.take() {
+                Box::pin(self.judge(*suspect)).await?;
+                continue;
+            }
             if self.link.expected.is_empty() {
                 return Ok(());
             }
@@ -126,7 +134,7 @@ impl Session {
             *input = &input[frame.as_bytes().len()..];
             self.on_reply(&frame)?;
             // Whatever follows the end of a batch must reach the client after it.
-            if frame.tag() == tag::READY && self.link.expected.is_empty() {
+            if frame.tag() == tag::READY && self.link.expected.is_empty() || self.link.suspect.is_some() {
                 break;
             }
             self.release_if_asked()?;

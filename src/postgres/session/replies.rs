@@ -2,6 +2,7 @@
 
 use super::link::{self, Acknowledgement, Block, Expected, Step};
 use super::outbox::Withdraw;
+use super::outdated::Suspect;
 use super::probe::Pin;
 use super::rewrite::Hidden;
 use super::statement::Run;
@@ -61,11 +62,10 @@ impl Session {
                 let types = frame.reader().list(Reader::u32)?;
                 prepared.map(|prepared| prepared.types.set(types));
             }
-            (Step::Description(hidden, Some(prepared)), tag::ROW_DESCRIPTION) => {
-                prepared.result.compare(frame, hidden.columns)?
-            }
-            (Step::Description(hidden, _), tag::ROW_DESCRIPTION) if hidden.columns > 0 && public => {
+            (Step::Description(hidden, prepared), tag::ROW_DESCRIPTION) if hidden.columns > 0 || prepared.is_some() => {
+                prepared.map(|prepared| prepared.result.compare(frame, hidden.columns)).transpose()?;
                 match hidden.sole {
+                    _ if !public => {}
                     true => self.outbox.push(backend::NO_DATA),
                     false => self.outbox.push(backend::without_last_columns(frame, hidden.columns)?.as_bytes()),
                 }
@@ -259,9 +259,9 @@ impl Session {
         }
         self.open.schema_change = None;
 
-        let (mut statement, mut outdated) = (None, false);
+        let (mut statement, mut plans) = (None, Vec::new());
         if let Some(Expected { step, own, rewrite }) = failed {
-            outdated = self.is_outdated_suffix(&error, rewrite.as_deref());
+            plans = self.suspects(&error, rewrite.as_deref());
             error = rewrite.iter().fold(error, |error, rewrite| rewrite.remap(error, self.context.encoding));
             let run = match step {
                 Step::Result(run) => Some(run),
@@ -309,7 +309,11 @@ impl Session {
         if let Some((footprint, _)) = statement {
             self.open.transaction.ledger.record(footprint);
         }
-        if outdated { self.fail_outdated() } else { self.fail_with(error, abort) }
+        if plans.is_empty() {
+            return self.fail_with(error, abort);
+        }
+        self.link.suspect = Some(Box::new(Suspect { error, abort, plans }));
+        Ok(())
     }
 }
 

@@ -8,15 +8,21 @@ use crate::postgres::encoding::Encoding;
 use crate::postgres::wire::Fields;
 use crate::sql::analysis::Returning;
 use crate::sql::control::{Command, Level, Statement};
-use crate::transaction::Policy;
+use crate::transaction::{Planned, Policy};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Edit {
     pub span: Range<usize>,
     /// ASCII, so each byte is one character in any encoding.
     pub text: String,
-    /// It adds to RETURNING, or is a whole such clause.
-    pub appends_columns: bool,
+    /// Set if it adds to RETURNING, or is a whole such clause: the plan that asked for it.
+    pub appended_for: Option<Planned>,
+}
+
+impl PartialEq for Edit {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.span, &self.text) == (&other.span, &other.text)
+    }
 }
 
 impl Edit {
@@ -25,11 +31,12 @@ impl Edit {
     }
 
     pub fn replace(span: Range<usize>, text: impl Into<String>) -> Self {
-        Self { span, text: text.into(), appends_columns: false }
+        Self { span, text: text.into(), appended_for: None }
     }
 
-    pub fn returning(at: usize, returning: &Returning) -> Self {
-        Self { appends_columns: true, ..Self::insert(at, &returning.suffix) }
+    pub fn returning(at: usize, planned: &Planned) -> Option<Self> {
+        let suffix = &planned.plan.returning.as_ref()?.suffix;
+        Some(Self { appended_for: Some(planned.clone()), ..Self::insert(at, suffix) })
     }
 
     /// The edits that give a statement the level that the policy wants. `default` is the transaction's level so far.
@@ -63,7 +70,7 @@ impl From<Option<&Returning>> for Hidden {
 }
 
 /// A part of a client's text, with edits.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub struct Rewrite {
     pub original: Bytes,
     pub span: Range<usize>,
@@ -85,12 +92,14 @@ impl Rewrite {
         text
     }
 
-    pub fn appends_columns(&self) -> bool {
-        self.edits.iter().any(|edit| edit.appends_columns)
-    }
-
-    pub fn points_into_columns(&self, error: &Fields, encoding: Encoding) -> bool {
-        offset_of(error).and_then(|offset| self.locate(offset, encoding).1).is_some_and(|edit| edit.appends_columns)
+    /// The plans whose appended columns may have caused an error: the one that it points into, or without a position, all.
+    pub fn suspects(&self, error: &Fields, encoding: Encoding) -> Vec<Planned> {
+        match offset_of(error) {
+            Some(offset) => {
+                self.locate(offset, encoding).1.and_then(|edit| edit.appended_for.clone()).into_iter().collect()
+            }
+            None => self.edits.iter().filter_map(|edit| edit.appended_for.clone()).collect(),
+        }
     }
 
     /// Makes the position in an error point into the client's text.

@@ -129,6 +129,7 @@ impl Session {
                 autocommit = false;
             }
             self.anticipate(&mut run);
+            self.note_replication_role(&query.masked[statement.span.clone()]);
             if run.refusal.is_some() {
                 edits.retain(|edit: &Edit| edit.span.start < statement.span.start);
                 edits.push(Edit::replace(statement.span.clone(), REFUSED));
@@ -186,7 +187,7 @@ impl Session {
 
     fn piece_end(&self, query: &Query, first: usize) -> usize {
         let statements = query.statements;
-        let mut role_set = false;
+
         let mut savepoints = self.open.transaction.ledger.savepoints().next().is_some();
         for (at, statement) in statements.iter().enumerate().skip(first) {
             let target = self.resolve(&statement.command);
@@ -198,16 +199,13 @@ impl Session {
                 && at > first
                 && matches!(command, Command::Data(_))
                 && self.may_lower_level(&statements[at - 1]);
-            // Whether foreign keys are checked has to be known before a write is planned.
-            let follows_role = matches!(command, Command::Data(_)) && role_set;
-            if at > first && (command.commits() || indirect || hides_level || follows_role) {
+            if at > first && (command.commits() || indirect || hides_level) {
                 return at;
             }
             if command.ends_transaction() {
                 return at + 1;
             }
             savepoints |= matches!(command, Command::Savepoint(_));
-            role_set |= matches!(command, Command::Set(_)) && sets_replication_role(query, statement);
         }
         statements.len()
     }
@@ -227,7 +225,7 @@ impl Session {
                 let mut run = Run::new(statement.command.clone());
                 self.start_execution(&mut run, &planned, Arguments::Bound(&[]));
                 if let Some(returning) = &planned.plan.returning {
-                    edits.push(Edit::returning(statement.span.end, returning));
+                    edits.extend(Edit::returning(statement.span.end, &planned));
                     (run.hidden, run.imaged) = (Some(returning).into(), true);
                 }
                 run
@@ -312,11 +310,6 @@ impl Session {
         }
         self.conclude().await
     }
-}
-
-fn sets_replication_role(query: &Query, set: &Statement) -> bool {
-    const NAME: &[u8] = b"session_replication_role";
-    query.masked[set.span.clone()].windows(NAME.len()).any(|word| word.eq_ignore_ascii_case(NAME))
 }
 
 /// The bytes of a piece. The comments and semicolons around the statements stay with them.

@@ -147,6 +147,7 @@ impl Session {
         source: Option<&Source>,
         text: &[u8],
     ) -> Box<Run> {
+        let was_stale = self.context.stale;
         let mut run = match self.resolve(&statement.command) {
             Target::Itself => {
                 let mut run = Run::new(statement.command.clone());
@@ -182,6 +183,10 @@ impl Session {
                 run
             }
         };
+        // The backend may read the literals now, under a time zone that is gone before any probe sees it.
+        if let (Command::Prepare { name, .. } | Command::Execute(name), true) = (&statement.command, was_stale) {
+            self.names.outlive_one(name, Source::outlive_settings);
+        }
         if matches!(run.command, Command::Execute(_)) {
             run.command = Command::Unsupported("EXECUTE is nested too deeply; execute the innermost statement");
         }
@@ -202,7 +207,9 @@ impl Session {
             types: OnceLock::new(),
             result: FirstResult::default(),
         };
-        let parsed_as = prepared.source.clone().map(|source| self.plan_as_is(source).0.plan);
+        let planned = prepared.source.clone().map(|source| self.plan_as_is(source).0);
+        planned.iter().for_each(|planned| self.presume_literals_checked(planned));
+        let parsed_as = planned.map(|planned| planned.plan);
         self.names.statements.propose(name, Some(Entry { parsed_as, ..Entry::plain(Arc::new(prepared)) }));
     }
 
@@ -274,6 +281,18 @@ impl Session {
         }
     }
 
+    /// Counts a statement as run when it is parsed, if reading one of its strings may run the check of a domain.
+    pub(super) fn presume_literals_checked(&mut self, planned: &Planned) {
+        if planned.plan.session_use.checks_literals && planned.source.has_strings() {
+            let mut run = Run::new(Command::Data(Data::Other));
+            self.open_snapshot();
+            self.start_execution(&mut run, planned, Arguments::Unknown);
+            if let Some((footprint, _)) = run.finish(Ending::Completed { rows: None, imaged: false }) {
+                self.open.transaction.ledger.record_for_good(footprint);
+            }
+        }
+    }
+
     /// The run of a Parse or a Bind that has failed, if it may have called a routine first.
     pub(super) fn failed_run(&mut self, reader: Reader) -> Box<Run> {
         let mut run = Run::new(Command::Data(Data::Other));
@@ -308,9 +327,18 @@ impl Session {
         self.context.holds_cursors |= effects.changes_schema && effects.irreversible;
         let session_use = planned.plan.session_use;
         self.note_reliance(session_use, run.relies_on_zone());
+        self.open.may_be_replica |= session_use.sets_replication_role
+            || effects.writes && self.context.environment.as_ref().is_some_and(|known| known.is_replica());
+        self.open.read_settings |= session_use.reads_settings;
+        for extent in planned.plan.altered() {
+            if self.open.alterations.last().is_none_or(|last| last.extent != extent) {
+                self.open.alterations.push(self.database.schema.alterations.begin(extent));
+            }
+        }
         // A replay would start from what the failed attempt has left of these.
-        self.open.transaction.effects.irreversible |=
-            session_use.reads_last_drawn || session_use.moves_cursors && self.context.holds_cursors;
+        self.open.transaction.effects.irreversible |= session_use.reads_last_drawn
+            || session_use.moves_cursors && self.context.holds_cursors
+            || effects.changes_session && self.open.read_settings;
         run.may_commit = self.may_run_alone(&planned.plan) || matches!(run.command, Command::Data(Data::Stepwise));
         run.endangers_fence = effects.commits && !run.may_commit;
         run.exported = (planned.plan.exports_snapshot && !self.link.is_autocommit()).then(Vec::new);

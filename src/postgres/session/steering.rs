@@ -62,6 +62,8 @@ impl Session {
             Command::Set(setting) => {
                 self.open.side_effects = true;
                 self.open.read_only &= *setting != Setting::Unknown;
+                // A replay would find the setting defined, where the first attempt did not.
+                self.open.transaction.effects.irreversible |= self.open.read_settings;
                 if *setting != Setting::Other {
                     self.doubt_session(*setting == Setting::Unknown);
                 }

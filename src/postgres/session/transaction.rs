@@ -9,7 +9,7 @@ use super::names::Portal;
 use super::probe::Pin;
 use super::reload::Reliance;
 use crate::certify::Mode;
-use crate::coordinator::{Abort, InDoubt, PlanKey, SchemaChange, Ticket, Version};
+use crate::coordinator::{Abort, Alteration, InDoubt, PlanKey, SchemaChange, Ticket, Version};
 use crate::postgres::wire::Fields;
 use crate::sql::control::Level;
 use crate::transaction::{Budget, Policy, Transaction};
@@ -48,6 +48,9 @@ pub struct Open {
     /// portal was waiting when they changed, or the server reloaded its configuration.
     pub outran_settings: bool,
     pub reliance: Reliance,
+    /// `session_replication_role` may have been `replica` for some of its statements.
+    pub may_be_replica: bool,
+    pub read_settings: bool,
     /// It declared a cursor WITH HOLD, whose query runs during the commit.
     pub declared_held_cursor: bool,
     /// A portal that has been bound but not run, and may read or write all the same: a function can fetch from a named
@@ -62,6 +65,8 @@ pub struct Open {
     /// Why it failed, while that may still be mended by ROLLBACK TO.
     pub abort: Option<Abort>,
     pub schema_change: Option<SchemaChange>,
+    /// The tables that its DDL has named. They are released after `schema_change`, which brings the new catalog.
+    pub alterations: Vec<Alteration>,
     /// The name in a PREPARE TRANSACTION that is on its way.
     pub preparing: Option<Arc<str>>,
     /// When a COMMIT PREPARED or ROLLBACK PREPARED that is on its way was sent.
@@ -109,6 +114,8 @@ impl Open {
             unverified: false,
             outran_settings: false,
             reliance: Reliance::default(),
+            may_be_replica: false,
+            read_settings: false,
             declared_held_cursor: false,
             waiting_portal: None,
             pin: Pin::Unasked,
@@ -116,6 +123,7 @@ impl Open {
             doom: None,
             abort: None,
             schema_change: None,
+            alterations: Vec::new(),
             preparing: None,
             finishing: None,
         }

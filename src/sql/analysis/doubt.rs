@@ -57,6 +57,7 @@ impl Doubt {
                 unknown_name,
             },
             returning: None,
+            reached: Default::default(),
             session_use: SessionUse { calls_routines: true, ..SessionUse::default() },
             fallbacks: vec![Fallback { table: None, why }],
             recipe: Recipe {

@@ -25,7 +25,9 @@ use self::recipe::Recipe;
 pub use self::run::Execution;
 pub use self::source::Source;
 use crate::catalog::Comparison;
-use crate::footprint::{ColumnSet, Origin, TableId, Value};
+use crate::footprint::{ColumnSet, Extent, Origin, TableId, Value};
+
+pub(crate) use self::postgres::names_replication_role;
 
 /// The state of a session that decides what its statements mean.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -39,6 +41,10 @@ pub struct Environment {
 }
 
 impl Environment {
+    pub(crate) fn is_replica(&self) -> bool {
+        postgres::is_replica(self)
+    }
+
     /// The settings, in lower case, that the analysis depends on. The relay reads them from the backend.
     pub const SETTINGS: &[&str] = &["timezone", "search_path", "session_replication_role"];
 }
@@ -83,13 +89,15 @@ pub struct Plan {
     /// Its result may hold the name of a snapshot that it has exported.
     pub exports_snapshot: bool,
     pub(crate) session_use: SessionUse,
+    /// Firebird only: the relations and routines that it uses, directly or not.
+    pub(crate) reached: Reached,
     recipe: Recipe,
 }
 
 impl PartialEq for Plan {
     /// What a plan takes for granted is left out: a table of the same name in another schema changes no footprint.
     fn eq(&self, other: &Self) -> bool {
-        let Self { origin, effects, returning, fallbacks, exports_snapshot, session_use: _, recipe } = self;
+        let Self { origin, effects, returning, fallbacks, exports_snapshot, session_use: _, reached: _, recipe } = self;
         (origin, effects, returning, fallbacks, exports_snapshot, recipe)
             == (
                 &other.origin,
@@ -103,6 +111,21 @@ impl PartialEq for Plan {
 }
 
 impl Plan {
+    /// The tables whose columns the statement may change.
+    pub(crate) fn altered(&self) -> impl Iterator<Item = Extent> {
+        let writes = self.recipe.writes.iter().filter(|write| self.effects.changes_schema && write.disruptive);
+        writes.filter_map(|write| write.extent)
+    }
+
+    /// The tables whose columns its [`Returning`] names.
+    pub(crate) fn returned_from(&self) -> impl Iterator<Item = Extent> {
+        self.recipe
+            .writes
+            .iter()
+            .filter(|write| self.returning.is_some() && write.reported)
+            .filter_map(|write| write.extent)
+    }
+
     /// Whether each parameter stands beside the same kind of value in both plans. The backend infers the types of
     /// parameters once, when a statement is prepared, and keeps them when the columns beside them change.
     pub(crate) fn types_parameters_like(&self, other: &Self) -> bool {
@@ -110,15 +133,24 @@ impl Plan {
     }
 }
 
+/// Names, each with whether it is used by a routine or a cascade and not only by the statement itself.
+pub(crate) type Reached = BTreeMap<String, bool>;
+
 /// What a statement uses of its session, and what its plan takes for granted there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct SessionUse {
     /// It calls a user's routine, which the backend may already do while it parses or plans the statement.
     pub calls_routines: bool,
+    /// One of its values is an array or a row that holds a domain. If that is a literal, parsing it runs the checks.
+    pub checks_literals: bool,
     /// One of its names would mean something else under another search path.
     pub relies_on_search_path: bool,
     /// A rule takes the place of its write, unless `session_replication_role` is `replica`.
     pub relies_on_replication_role: bool,
+    /// One of its routines may set `session_replication_role`.
+    pub sets_replication_role: bool,
+    /// It reads a setting. One that a rollback has undone is left empty, and not undefined as it was.
+    pub reads_settings: bool,
     /// It reads what the session last drew from a sequence, which a rollback does not restore.
     pub reads_last_drawn: bool,
     /// It moves or closes a cursor, which a rollback does not undo if the cursor is held.

@@ -119,6 +119,10 @@ impl Source {
         self.key[0] |= OUTLIVES_CATALOG;
     }
 
+    pub(crate) fn has_strings(&self) -> bool {
+        self.literals.iter().any(|literal| matches!(literal, Literal::Text(_) | Literal::Unknown))
+    }
+
     pub(crate) fn outlive_types(&mut self) {
         self.outlives_types = true;
     }
@@ -256,7 +260,7 @@ impl Splitter {
     }
 
     fn open_list(&mut self, token: &Token, previous: &Token) {
-        let of_rows = token.is("values");
+        let of_rows = token.is("values") && previous.text != b".";
         if of_rows || token.text == b"(" && previous.is("in") || token.text == b"[" && previous.is("array") {
             let item = (self.source.key.len(), self.source.slots.len());
             self.list = Some(List { of_rows, depth: 0, item, previous: None });
@@ -269,6 +273,8 @@ impl Splitter {
         let Some(list) = &mut self.list else { return };
         let (outermost, after_row) = (list.depth == 0, list.of_rows && previous.text == b")");
         match token.text {
+            // It was a column of that name.
+            b"," if outermost && previous.is("values") => self.list = None,
             b"," if outermost => self.end_item(),
             b"(" | b"[" if !(outermost && after_row) => list.depth += 1,
             b")" | b"]" if !outermost => list.depth -= 1,
@@ -357,6 +363,7 @@ mod tests {
     #[test]
     fn only_lists_are_folded() {
         assert_eq!(shape("SELECT (a, b) IN (SELECT 1, 1, 1)"), "SELECT (a, b) IN (SELECT $0, $0, $0)");
+        assert_eq!(shape("SELECT values, (1), (2), s.values(3), (4)"), "SELECT values, ($0), ($0), s.values($0), ($0)");
         assert_eq!(shape("VALUES (a IN (1)), (a IN (2))"), "VALUES (a IN ($0)), (a IN ($0))");
         assert_eq!(shape("SELECT f(1, 1), a IN (1), 1, 1"), "SELECT f($0, $0), a IN ($0), $0, $0");
     }

@@ -6,7 +6,7 @@ use std::iter::Peekable;
 
 use super::lexer::{Lexer, name};
 use crate::sql::control::{Level, Name};
-use crate::sql::lexer::Kind;
+use crate::sql::lexer::{Kind, Token};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -61,6 +61,26 @@ pub fn is_positioned(text: &[u8]) -> bool {
 
 pub(crate) fn resets_session(text: &[u8]) -> bool {
     Words(Lexer::new(text).peekable()).eat("alter session reset")
+}
+
+pub(crate) fn is_change(text: &[u8]) -> bool {
+    Lexer::new(text)
+        .next()
+        .is_some_and(|first| ["insert", "update", "delete", "merge"].iter().any(|word| first.is(word)))
+}
+
+/// What a DDL statement gives new stored text: a routine, a view, or a trigger and the relation that it is on.
+pub(crate) fn defined_names(text: &[u8]) -> Vec<String> {
+    let is_any = |token: &Token, words: &str| words.split(' ').any(|word| token.is(word));
+    let mut tokens = Lexer::new(text).skip_while(|token| is_any(token, "create or alter recreate drop"));
+    let Some(kind) = tokens.next().filter(|kind| is_any(kind, "procedure function view trigger")) else {
+        return Vec::new();
+    };
+    let mut named = Vec::from_iter(tokens.next());
+    if kind.is("trigger") {
+        named.extend(tokens.take_while(|token| !token.is("as")).skip_while(|token| !is_any(token, "for on")).nth(1));
+    }
+    named.iter().filter_map(|token| String::from_utf8(super::lexer::name(token)?).ok()).collect()
 }
 
 pub fn classify(sql: &[u8]) -> Command {

@@ -2,7 +2,7 @@
 
 use super::parser::{Parsed, Parser, unexpected};
 use super::query::plain;
-use crate::catalog::{Fill, Relation};
+use crate::catalog::{Column, Fill, Relation};
 use crate::sql::analysis::Doubt;
 use crate::sql::analysis::syntax::{
     Assignment, Body, Change, ChangeKind, Expr, Insert, MergeAction, MergeClause, Name, Query,
@@ -58,7 +58,13 @@ impl<'a> Parser<'a> {
                 "it inserts by position, and the columns may have moved since it was compiled; name them",
             ));
         }
-        let columns = self.relation(table)?.columns.iter().filter(|column| !matches!(column.fill, Fill::Generated(_)));
+        let (relation, is_computed) =
+            (self.relation(table)?, |column: &Column| matches!(column.fill, Fill::Generated(_)));
+        // Whether those of a view take a value differs between versions.
+        if relation.definition.is_some() && relation.columns.iter().any(is_computed) {
+            return Err(Doubt::new("it inserts by position into a view that has computed columns; name the columns"));
+        }
+        let columns = relation.columns.iter().filter(|column| !is_computed(column));
         Ok(columns.map(|column| vec![column.name.clone()]).collect())
     }
 

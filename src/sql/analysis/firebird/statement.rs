@@ -18,7 +18,10 @@ pub fn statement(source: &Source, catalog: &Catalog) -> Parsed<Command> {
         return definition(&mut parser).map(Command::Define);
     } else if parser.sees("set") {
         // A generator, a role or an index's statistics: no row, and nothing that a rollback is sure to undo.
-        return Ok(Command::Outside(Box::new(Command::Nothing)));
+        let is_ddl = parser.sees("set generator") || parser.sees("set statistics");
+        let fires_triggers = is_ddl && !catalog.event_triggers.is_empty();
+        let inner = if fires_triggers { Command::Define(Definition::default()) } else { Command::Nothing };
+        return Ok(Command::Outside(Box::new(inner)));
     } else if parser.eat("execute block") {
         Command::Block(parser.anonymous_block()?)
     } else if parser.eat("execute procedure") {

@@ -1,4 +1,9 @@
 //! Conditions, for what they say of the rows that pass them.
+//!
+//! A comparison narrows a read only if the server evaluates it as we do. Three things make that certain. The catalog
+//! lists every operator of a user's that could be chosen in place of a built-in one, and then no comparison of the
+//! statement is trusted. A column whose type or collation we do not know is opaque. And a value is read in the type that
+//! the server will give it, or else matches anything (`run/datum.rs`). Every other condition yields `Formula::True`.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -81,7 +86,7 @@ impl Planner<'_> {
                 }
                 _ => Formula::True,
             },
-            Expr::Like(value, pattern) if truth => match (self.value(value, scope)?, self.value(pattern, scope)?) {
+            Expr::Like(value, pattern) if truth => match (self.value(value, scope)?, self.pattern(pattern, scope)?) {
                 (Sym::Var(var), Sym::Term(pattern)) if self.vars[var].ty.comparison.is_textual() => {
                     self.test(var, Check::Like(pattern))
                 }

@@ -1,4 +1,8 @@
 //! A write of a table, and what the database does because of it: defaults, constraints and cascades.
+//!
+//! A constraint's read is narrowed to the keys in the write's images, on the columns where the catalog shows that the
+//! index and both tables compare as we do. Unique checks and the search for referring rows are `Sight::Absence`, which
+//! holds only while the constraint is enforced for everybody: see `skips_foreign_keys`.
 
 use super::change::{holds_null, keeps_value};
 use super::frame::{Manner, Subject};
@@ -94,6 +98,7 @@ impl<'c> Planner<'c> {
 
     pub(super) fn add_write(&mut self, table: &'c Relation, request: Request) -> Planned<Written<'c>> {
         let Request { event, mut columns, before, after, cause, reported, .. } = request;
+        self.reach(&table.name);
         let members = self.members(table);
         self.spend(members.len())?;
         let partition_key = members.iter().fold(ColumnSet::NONE, |all, member| all | member.partition_key);
@@ -176,6 +181,8 @@ impl<'c> Planner<'c> {
             if !member.rules.is_empty() || written.moves {
                 return ColumnSet::ALL;
             }
+            // The partition that holds a row decides which triggers and checks it meets.
+            columns |= member.partition_key;
             let generated = member.columns.iter().filter_map(|column| match &column.fill {
                 Fill::Generated(expression) => Some(expression),
                 _ => None,
@@ -186,7 +193,9 @@ impl<'c> Planner<'c> {
             let checks = member.checks.iter().filter(|_| written.event == Event::Update);
             columns = checks.fold(columns, |all, check| all | check.columns);
             let together = generated.map(|each| each.columns).chain(keys).chain(unique);
-            let changed = together.filter(|each| written.event == Event::Update && each.intersects(written.columns));
+            let rechecks = self.has_unvalidated_key(member);
+            let changed = together
+                .filter(|each| written.event == Event::Update && (rechecks || each.intersects(written.columns)));
             columns = changed.fold(columns, |all, each| all | each);
         }
         let referred = self.catalog.references_to(written.table.table).flat_map(|(_, key)| &key.columns);
@@ -285,11 +294,17 @@ impl<'c> Planner<'c> {
         }
     }
 
+    /// An update of a row that the transaction has written before checks its foreign keys again, changed or not. That
+    /// can only fail, and so only matters, where a key has never been validated.
+    fn has_unvalidated_key(&self, holder: &Relation) -> bool {
+        self.catalog.particulars.unvalidated_foreign_keys.contains(&holder.id)
+    }
+
     fn check_parents(&mut self, written: &Written<'c>) {
         let holders = written.members.iter().copied().chain(self.ancestors(written.table));
         for (child, key) in holders.flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key))) {
             let Some(parent) = self.catalog.relation_by_id(key.parent) else { continue };
-            if written.changes(key.columns.iter().map(|(own, _)| *own)) {
+            if written.changes(key.columns.iter().map(|(own, _)| *own)) || self.has_unvalidated_key(child) {
                 let rows =
                     Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
                 let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
@@ -315,9 +330,7 @@ impl<'c> Planner<'c> {
             let pairs: Vec<_> = comparable(child, key, parent).into_iter().map(|(own, parent)| (parent, own)).collect();
             let linked = |side, nulls_match| Filter::Linked { side, pairs: pairs.clone(), nulls_match };
             let (columns, cause) = (key.columns.iter().map(|(own, _)| *own).collect(), written.cause());
-            // A referring row that is not in the snapshot makes the statement fail, so the latest state is all it sees.
-            let rows = linked(Side::Before, false);
-            self.constraint_read(child, |read| ReadRecipe { columns, rows, sight: Sight::Absence, cause, ..read });
+            let mut checked = columns;
             for (event, action) in [(Event::Update, key.on_update), (Event::Delete, key.on_delete)] {
                 let update = Request { columns, defaults: ColumnSet::NONE, ..Request::wide(Event::Update) };
                 let request = match action {
@@ -336,25 +349,34 @@ impl<'c> Planner<'c> {
                 let rows = linked(Side::Before, false);
                 let (_, inspected) = self.cascade(child, Request { before: rows.clone(), cause, ..request })?;
                 if inspected | columns != columns {
-                    self.constraint_read(child, |read| ReadRecipe {
-                        columns: inspected | columns,
-                        rows,
-                        cause,
-                        ..read
-                    });
+                    let columns = inspected | columns;
+                    self.constraint_read(child, |read| ReadRecipe { columns, rows, cause, ..read });
+                    // PostgreSQL's triggers and checks see the latest version of a row before the cascade finds that it
+                    // is newer than the snapshot.
+                    checked = if self.is_firebird() { checked } else { checked | columns };
                 }
             }
+            // A referring row that is not in the snapshot makes the statement fail, so the latest state is all it sees.
+            let rows = linked(Side::Before, false);
+            self.constraint_read(child, |read| ReadRecipe {
+                columns: checked,
+                rows,
+                sight: Sight::Absence,
+                cause,
+                ..read
+            });
         }
         Ok(())
     }
 
     /// PostgreSQL runs a cascade as the owner of the referring table and on the latest committed state, and so does
-    /// whatever the cascade sets off.
+    /// whatever the cascade sets off. A volatile routine goes back to the snapshot, but not for the immutable functions
+    /// that it calls, so all count as reading both.
     fn cascade(&mut self, child: &'c Relation, request: Request) -> Planned<(usize, ColumnSet)> {
-        let outer = self.frame.sees_latest;
-        self.frame.sees_latest = !self.is_firebird();
+        let outer = (self.frame.sees_latest, self.frame.is_cached);
+        (self.frame.sees_latest, self.frame.is_cached) = (!self.is_firebird(), true);
         let written = self.as_owner(|planner| planner.write(child, request));
-        self.frame.sees_latest = outer;
+        (self.frame.sees_latest, self.frame.is_cached) = outer;
         written
     }
 

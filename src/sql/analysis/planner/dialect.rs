@@ -1,5 +1,6 @@
 //! Where planning depends on whose SQL it is.
 
+use super::scope::Scope;
 use super::{Context, Planned, Planner};
 use crate::catalog::{Catalog, Dialect, Relation, RelationKind, Routine};
 use crate::footprint::Sight;
@@ -33,6 +34,26 @@ pub fn is_system_column(name: &str) -> bool {
 impl Planner<'_> {
     pub(super) fn is_firebird(&self) -> bool {
         self.recipe.dialect == Dialect::Firebird
+    }
+
+    /// Notes the use of something whose definition a Firebird attachment may hold in another form than the catalog.
+    pub(super) fn reach(&mut self, name: &str) {
+        if self.is_firebird() {
+            *self.reached.entry(name.to_owned()).or_default() |= self.frame.is_cached;
+        }
+    }
+
+    /// Whether a name that is no column in sight may be one all the same, and so must not pass for a variable. Firebird
+    /// looks the names of a CTE up where the CTE is mentioned, and can be set to accept a table's name beside its alias.
+    pub(super) fn may_be_hidden_column(&self, name: &[String], scope: &Scope) -> bool {
+        let is_scanned = |table: &String| scope.scans().any(|scan| self.scans[scan].relation.name == *table);
+        self.is_firebird()
+            && match name {
+                [only] => self.frame.in_cte && !only.starts_with(':'),
+                [record, ..] if record == "new" || record == "old" => false,
+                [table, ..] => self.frame.in_cte || is_scanned(table),
+                [] => false,
+            }
     }
 
     pub(super) fn parse_statement(&self, source: &Source) -> Planned<Command> {

@@ -42,6 +42,10 @@ pub struct Frame {
     pub sees_latest: bool,
     /// It is a cursor's query. The routines that it calls run as it is fetched, under any search path.
     pub is_fetched_later: bool,
+    /// Firebird compiles it once for the attachment, and not anew for each statement.
+    pub is_cached: bool,
+    /// It is the query of a common table expression.
+    pub in_cte: bool,
     /// Whether `session_replication_role` is `replica`, if that is known.
     pub replica: Option<bool>,
     pub locals: Locals,
@@ -75,6 +79,8 @@ impl Frame {
             catches,
             sees_latest: false,
             is_fetched_later: false,
+            is_cached: false,
+            in_cte: false,
             replica,
             locals: Locals::default(),
         }
@@ -83,9 +89,9 @@ impl Frame {
     /// The frame of text that the database keeps, when it is reached from this one.
     pub fn stored(&self, bound: bool) -> Self {
         let lexing = Lexing { utf8: true, standard_strings: bound || self.lexing.standard_strings };
-        let Self { cause, catches, sees_latest, .. } = *self;
+        let Self { cause, catches, sees_latest, is_cached, .. } = *self;
         let (path, replica) = if self.is_fetched_later { (Path::Any, None) } else { (self.path.clone(), self.replica) };
-        Self { bound, stored: true, cause, catches, sees_latest, ..Self::session(path, lexing, replica) }
+        Self { bound, stored: true, cause, catches, sees_latest, is_cached, ..Self::session(path, lexing, replica) }
     }
 
     pub fn variable(&self, name: &[String]) -> Option<Sym> {

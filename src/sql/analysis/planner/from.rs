@@ -128,6 +128,7 @@ impl<'c> Planner<'c> {
     }
 
     pub(super) fn relation(&mut self, relation: &'c Relation) -> Planned<Joined<'c>> {
+        self.reach(&relation.name);
         let mut rows = match relation.kind {
             // Neither is versioned by snapshots, so neither is part of the guarantee.
             RelationKind::System | RelationKind::Sequence => Rows { heading: Heading::unknown(), ..Rows::default() },
@@ -140,6 +141,10 @@ impl<'c> Planner<'c> {
                 self.frame.dependencies.as_ref().is_some_and(|known| !known.includes(&relation.name, name));
         }
         rows.lineage.relations.insert(0, relation);
+        if relation.kind == RelationKind::View && !(relation.triggers.is_empty() && relation.rules.is_empty()) {
+            rows.lineage.exposed.extend(rows.heading.columns.iter().map(|column| column.sym.clone()));
+        }
+        self.cast_rows_of(relation);
         let scan = rows.lineage.scan.filter(|_| relation.kind != RelationKind::View);
         let mut joined = Joined::single(rows, Some(&relation.name));
         (joined.ranges[0].schema, joined.ranges[0].scan) = (Some(relation.schema.as_str().into()), scan);
@@ -199,7 +204,7 @@ impl<'c> Planner<'c> {
             discarded: false,
             partner: None,
         });
-        Ok(Rows { node: Node::of(vec![id]), heading, lineage: Lineage { relations: Vec::new(), scan: Some(id) } })
+        Ok(Rows { node: Node::of(vec![id]), heading, lineage: Lineage { scan: Some(id), ..Lineage::default() } })
     }
 
     /// Plans a table's policies for the rows of a scan, or for any row. They only add reads: who is exempt from them

@@ -1,4 +1,8 @@
 //! Which values to ask the database for, so that a write's images say which rows it touched.
+//!
+//! RETURNING shows a row as it was stored, after BEFORE triggers, defaults and rounding, so its values are certain. An
+//! old value comes from a subquery by a primary key that the statement does not change. It runs on the statement's
+//! snapshot, and snapshot isolation fails the write unless that holds the version which it replaced.
 
 use super::Planner;
 use super::scope::Output;
@@ -148,7 +152,12 @@ impl<'c> Planner<'c> {
             for (side, record) in
                 old.then_some((Side::Before, "OLD.")).into_iter().chain(new.then_some((Side::After, "")))
             {
-                spelled.push(format!("{record}{}", quote(&column.name)));
+                let value = format!("{record}{}", quote(&column.name));
+                // As text it would be converted to the connection's character set, which may lack a character of it.
+                spelled.push(match column.ty.comparison.is_textual() {
+                    true => format!("CAST({value} AS VARCHAR(4096) CHARACTER SET OCTETS)"),
+                    false => value,
+                });
                 cells.push(Some(Cell {
                     column: column.id,
                     ty: column.ty.clone(),
@@ -212,7 +221,9 @@ impl<'c> Planner<'c> {
     pub(super) fn plan_copy(&mut self, table: &'c Relation, names: &[String], format: &CopyFormat) {
         let priorities = self.priorities(table);
         let members = self.members(table);
-        let assigned = self.interference(&members, &[Event::Insert]).assigned;
+        let columns = members.iter().flat_map(|member| &member.columns);
+        let generated = columns.filter(|column| matches!(column.fill, Fill::Generated(_))).map(|column| column.id);
+        let assigned = self.interference(&members, &[Event::Insert]).assigned | generated.collect();
         let stored = table.columns.iter().filter(|column| !matches!(column.fill, Fill::Generated(_))).map(Some);
         let fields: Vec<_> =
             if names.is_empty() { stored.collect() } else { names.iter().map(|name| table.column(name)).collect() };

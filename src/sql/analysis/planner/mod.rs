@@ -31,7 +31,9 @@ use self::formula::{Formula, Var};
 use self::frame::{Frame, Path, Visit, VisitKey};
 use self::node::{Scan, ScanId};
 use super::recipe::{Filter, ReadRecipe, Recipe};
-use super::{Directives, Doubt, Effects, Environment, Fallback, Plan, Returning, SessionUse, Source, postgres};
+use super::{
+    Directives, Doubt, Effects, Environment, Fallback, Plan, Reached, Returning, SessionUse, Source, postgres,
+};
 use crate::catalog::{Catalog, Relation, RoutineId, Type};
 use crate::footprint::{ColumnId, ColumnSet, Extent, Origin, Sight};
 
@@ -132,12 +134,15 @@ struct Planner<'c> {
     uses_own_operators: bool,
     /// Looking a name up can add to it.
     session_use: Cell<SessionUse>,
+    reached: Reached,
     /// Names resolved so far.
     references: usize,
     /// Some statement has a WHERE clause.
     filters: bool,
     /// Something may change the search path or the role while the statement runs.
     moves_path: bool,
+    /// The statement is a DO block, whose statements look their names up one by one.
+    is_block: bool,
     /// The backend may have looked the statement's names up in an older catalog.
     outlives_catalog: bool,
     depth: usize,
@@ -170,9 +175,11 @@ impl<'c> Planner<'c> {
             returns_sets: false,
             uses_own_operators: false,
             session_use: Cell::default(),
+            reached: Reached::new(),
             references: 0,
             filters: false,
             moves_path: false,
+            is_block: false,
             outlives_catalog: source.outlives_catalog(),
             depth: 0,
             fuel: FUEL,
@@ -267,10 +274,10 @@ impl<'c> Planner<'c> {
         }
         self.recipe.reads.extend(checks);
         self.recipe.utc &= !self.moves_path;
-        let misled = self.moves_path && (!self.visits.is_empty() || self.returning.is_some());
+        let misled = self.moves_path && (self.is_block || !self.visits.is_empty() || self.returning.is_some());
         let session_use = SessionUse { calls_routines: self.marks.routines > 0, ..self.session_use.get() };
-        let Self { effects, returning, fallbacks, recipe, .. } = self;
+        let Self { effects, returning, fallbacks, reached, recipe, .. } = self;
         let (origin, exports_snapshot) = (origin.clone(), postgres::exports_snapshot(origin));
-        Ok((Plan { origin, effects, returning, fallbacks, exports_snapshot, session_use, recipe }, misled))
+        Ok((Plan { origin, effects, returning, fallbacks, exports_snapshot, session_use, reached, recipe }, misled))
     }
 }

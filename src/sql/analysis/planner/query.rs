@@ -27,6 +27,8 @@ pub struct Rows<'c> {
 pub struct Lineage<'c> {
     pub relations: Vec<&'c Relation>,
     pub scan: Option<ScanId>,
+    /// The columns of those views that have triggers or rules, which an outer view may leave out.
+    pub exposed: Vec<Sym>,
 }
 
 /// Who gets a statement's row count and result.
@@ -113,7 +115,9 @@ impl<'c> Planner<'c> {
             rows.heading = Heading::unknown();
         } else {
             let (first_var, before) = (self.vars.len(), self.marks);
+            let outer = std::mem::replace(&mut self.frame.in_cte, true);
             rows = self.query(&binding.cte.query, scope)?;
+            self.frame.in_cte = outer;
             binding.open.set(false);
             // A volatile call has it materialized too.
             if self.marks.volatile_calls > before.volatile_calls && self.marks.fallible > before.fallible {
@@ -151,7 +155,10 @@ impl<'c> Planner<'c> {
         for key in select.group.iter().chain(&select.order).chain(select.distinct.iter().flatten()) {
             self.sort_key(key, &heading, &scope)?;
         }
+        // The part of HAVING that has no aggregate becomes one more condition on the rows.
+        let before_having = self.marks;
         self.values(&select.others, &scope)?;
+        self.guard_dropped_rows(from.node.scans.iter().copied(), before_having);
         if select.distinct.as_ref().is_some_and(Vec::is_empty) {
             self.touch_all(&heading);
         }

@@ -1,4 +1,8 @@
 //! Calls of functions and procedures.
+//!
+//! Every overload that a call may mean is followed, and every statement of its body, whichever branch it is in. An
+//! argument keeps its value only if the body never assigns or hides it. A built-in function is taken to touch no table
+//! unless `postgres::built_in` lists it, which holds for the releases that are tested and has to be checked for new ones.
 
 use super::frame::{Locals, Manner, Path, Subject};
 use super::query::Audience;
@@ -27,13 +31,14 @@ impl<'c> Planner<'c> {
             self.level.aggregates = true;
             self.level.outer_aggregates |= self.references > references.0 && self.level.own_references == references.1;
         }
-        let is_scalar =
-            candidates.is_empty() || candidates.iter().any(|routine| routine.kind != RoutineKind::Aggregate);
-        self.marks.fallible += usize::from(is_scalar && self.references > references.0);
+        let never_fails = |routine: &&Routine| routine.kind == RoutineKind::Aggregate && is_total(&routine.name);
+        let may_fail = candidates.is_empty() || !candidates.iter().all(never_fails);
+        self.marks.fallible += usize::from(may_fail && self.references > references.0);
         // `name(x)` is also a way to write a cast.
         let is_cast = arguments.len() == 1 && !self.make_value_of(&call.name).is_empty();
         match call.name.last() {
             Some(name) if self.context.catalog.is_none() && postgres::is_system_name(&call.name) => self.built_in(name),
+            _ if candidates.is_empty() && postgres::is_grammar_call(&call.name) => Ok(()),
             _ if candidates.is_empty() && !is_cast => Err(self.missing("function", &call.name)),
             _ => candidates.into_iter().try_for_each(|routine| self.invoke(routine, &arguments)),
         }
@@ -74,6 +79,7 @@ impl<'c> Planner<'c> {
             return self.run(routine, Locals::default());
         }
         self.marks.routines += 1;
+        self.reach(&routine.name);
         self.marks.fallible += 1;
         self.visit(Subject::Routine(routine.id), |planner, manner| {
             // With outputs among the inputs, languages and versions differ in how they count.
@@ -128,7 +134,9 @@ impl<'c> Planner<'c> {
                 .map_err(|doubt| doubt.inside(&format!("the declaration of {}", declaration.name)));
         }
         self.run_routines(&routine.helpers)?;
+        self.reach(&routine.name);
         let mut frame = self.frame.stored(matches!(routine.body, Body::BoundSql(_)));
+        frame.is_cached = true;
         frame.dependencies = self.catalog.dependencies(Dependent::Routine(routine.id));
         let program = match &routine.body {
             Body::BuiltIn => return self.built_in(&routine.name),
@@ -144,8 +152,11 @@ impl<'c> Planner<'c> {
         }
         let traits = self.catalog.particulars.of_routine(routine.id);
         frame.replica = if traits.sets_replication_role { Some(true) } else { frame.replica };
-        // Each statement of a volatile routine takes the transaction's snapshot anew. One in SQL may be inlined instead.
-        frame.sees_latest &= !(traits.volatile && matches!(routine.body, Body::Procedural(_)));
+        if let Body::Sql(text) | Body::BoundSql(text) | Body::Procedural(text) = &routine.body
+            && postgres::names_replication_role(text.as_bytes())
+        {
+            self.note_session_use(|session| session.sets_replication_role = true);
+        }
         let names = routine.arguments.iter().map(|argument| argument.name.clone());
         locals.named = names.zip(locals.positional.iter().cloned().chain(std::iter::repeat(Sym::Opaque))).collect();
         locals.routine.clone_from(&routine.name);
@@ -185,6 +196,9 @@ impl<'c> Planner<'c> {
         match postgres::built_in(name) {
             BuiltIn::Pure => {}
             BuiltIn::RunsQueries => return Err(Doubt::new(format!("{name} runs queries of its own"))),
+            BuiltIn::ChecksAnyDomain
+                if self.context.catalog.is_some() && self.catalog.particulars.checked_types.is_empty() => {}
+            BuiltIn::ChecksAnyDomain => return Err(Doubt::new(format!("{name} may run the check of any domain"))),
             BuiltIn::ChangesSession => (self.effects.changes_session, self.moves_path) = (true, true),
             BuiltIn::Notifies => self.effects.writes = true,
             BuiltIn::Irreversible => self.effects.irreversible = true,
@@ -200,6 +214,7 @@ impl<'c> Planner<'c> {
         }
         self.note_session_use(|session| {
             session.reads_last_drawn |= postgres::reads_last_drawn(name);
+            session.reads_settings |= postgres::reads_settings(name);
             session.moves_cursors |= postgres::moves_cursor(name);
         });
         self.effects.irreversible |= postgres::writes_files(name) || firebird::outlasts_rollback(name);
@@ -250,6 +265,11 @@ impl<'c> Planner<'c> {
 /// Whether a call may run code of a user's, which the analysis has to follow.
 pub fn is_users(routine: &Routine) -> bool {
     !matches!(routine.body, Body::BuiltIn | Body::Harmless) || !routine.helpers.is_empty()
+}
+
+/// Whether an aggregate has a result for any rows at all.
+fn is_total(aggregate: &str) -> bool {
+    ["count", "min", "max", "bool_and", "bool_or", "every"].iter().any(|name| aggregate.eq_ignore_ascii_case(name))
 }
 
 fn accepts(routine: &Routine, count: usize) -> bool {

@@ -1,4 +1,8 @@
 //! What the names in a statement mean.
+//!
+//! A read covers only the columns that are touched here, so a name must never be taken for less than it may mean. One
+//! that has several possible meanings touches them all and becomes opaque. One that has none raises a doubt, unless the
+//! language has variables and no column can be hiding behind it.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -125,6 +129,10 @@ impl<'a> Scope<'a> {
         std::iter::successors(Some(self), |scope| scope.parent)
     }
 
+    pub fn scans(&self) -> impl Iterator<Item = ScanId> {
+        self.levels().flat_map(|level| level.ranges).filter_map(|range| range.scan)
+    }
+
     fn range(&self, qualifiers: &[String]) -> Option<&'a Range> {
         self.levels().flat_map(|level| level.ranges).find(|range| range.is_called(qualifiers))
     }
@@ -167,6 +175,16 @@ impl Planner<'_> {
     pub(super) fn touch_row(&mut self, range: &Range) {
         self.touch_all(&range.heading);
         range.scan.into_iter().for_each(|scan| self.scans[scan].columns = ColumnSet::ALL);
+    }
+
+    /// A function that takes a record may make another like it, which runs the checks of its fields' domains.
+    pub(super) fn use_as_record(&mut self, heading: &Heading) {
+        self.touch_all(heading);
+        for column in &heading.columns {
+            if let Sym::Var(var) = column.sym {
+                self.pending_routines.extend(&self.vars[var].ty.checks);
+            }
+        }
     }
 
     pub(super) fn rename(&mut self, heading: &mut Heading, names: &[String]) {
@@ -218,6 +236,7 @@ impl Planner<'_> {
                 Ok(sym)
             }
             Some(sym) => Ok(sym),
+            None if self.may_be_hidden_column(name, scope) => Err(unknown(name)),
             None => {
                 if !qualifiers.is_empty() {
                     self.call_as_attribute(last)?;
@@ -250,7 +269,10 @@ impl Planner<'_> {
             }
             unsure |= ranges.any(|range| range.heading.may_hide_names());
         }
-        let whole_row = scope.range(name).inspect(|range| self.touch_row(range));
+        let whole_row = scope.range(name).inspect(|range| {
+            self.touch_row(range);
+            self.use_as_record(&range.heading);
+        });
         (unsure || whole_row.is_some()).then_some(Sym::Opaque)
     }
 

@@ -129,6 +129,7 @@ impl<'c> Planner<'c> {
             let reacts = |view: &&Relation| !view.triggers.is_empty() || !view.rules.is_empty();
             if lineage.relations.iter().filter(|relation| relation.kind == RelationKind::View).any(reacts) {
                 self.touch_all(&target.range.heading);
+                lineage.exposed.iter().for_each(|sym| self.touch(sym));
                 lineage.scan.into_iter().for_each(|scan| self.scans[scan].columns = ColumnSet::ALL);
             }
         }

@@ -1,4 +1,8 @@
 //! Triggers and rules.
+//!
+//! A write's images are taken from its statement except in the columns that a trigger may assign. Those are found in the
+//! trigger's text, where NEW can change only by an assignment that names it: routines get copies of their arguments.
+//! A body that has an alias, hides NEW or OLD, returns another record or cannot be read may assign every column.
 
 use std::rc::Rc;
 
@@ -110,6 +114,7 @@ impl<'c> Planner<'c> {
             self.frame.path = if outer_path == self.path_of_any_role(None) { outer_path.clone() } else { Path::Any };
         }
         let fired = self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
+            planner.cast_rows_of(holder);
             let mut locals = Locals { transition_tables: trigger.transition_tables.clone(), ..Locals::default() };
             locals.records = vec![("old", Heading::unknown()), ("new", Heading::unknown())];
             let outer_cause = planner.frame.cause;

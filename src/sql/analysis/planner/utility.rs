@@ -37,6 +37,7 @@ impl<'c> Planner<'c> {
                 self.command(inner, audience)?;
             }
             Command::Block(program) => {
+                self.is_block = true;
                 let frame =
                     Frame { locals: Locals { procedural: true, ..Locals::default() }, ..self.frame.stored(false) };
                 self.within(frame, |planner| planner.program(program))?;
@@ -164,7 +165,9 @@ impl<'c> Planner<'c> {
         self.effects.writes = true;
         let mut tables = self.catalog.disrupted_with(relation);
         if !tables.is_empty() {
-            self.read(relation, |read| read);
+            // DDL scans the latest rows, and if it fails or is undone, nothing else says so.
+            let sight = if self.effects.changes_schema { Sight::Latest } else { Sight::Snapshot };
+            self.read(relation, |read| ReadRecipe { sight, ..read });
         }
         // TRUNCATE takes no relation out of its family.
         tables.retain(|table| self.effects.changes_schema || *table == relation.table);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::query::Rows;
 use super::scope::{Scope, Sym};
 use super::{Planned, Planner};
-use crate::catalog::{Comparison, Type};
+use crate::catalog::{Comparison, Relation, Type};
 use crate::sql::analysis::Doubt;
 use crate::sql::analysis::recipe::Term;
 use crate::sql::analysis::syntax::{Expr, Literal, Members, Modifier, Query, TypeName};
@@ -62,7 +62,7 @@ impl<'c> Planner<'c> {
     /// Plans an expression whose value we do not follow.
     fn consume(&mut self, expr: &Expr, scope: &Scope) -> Planned<()> {
         let operands: Vec<&Expr> = match expr {
-            Expr::Star(qualifiers) => return self.star(qualifiers, scope).map(|heading| self.touch_all(&heading)),
+            Expr::Star(qualifiers) => return self.star(qualifiers, scope).map(|heading| self.use_as_record(&heading)),
             Expr::Call(call) => return self.call(call, scope),
             Expr::Exists(query) => return self.subquery(query, scope, |_, _| Ok(())).map(drop),
             Expr::Subquery(query) => {
@@ -79,7 +79,10 @@ impl<'c> Planner<'c> {
                 vec![value]
             }
             Expr::Not(value) | Expr::IsNull(value, _) | Expr::Is(value, _) => vec![value],
-            Expr::Compare(_, a, b) | Expr::Same(a, b) | Expr::Like(a, b) | Expr::Any(_, a, Members::Array(b)) => {
+            Expr::Like(value, pattern) => {
+                return self.value(value, scope).and_then(|_| self.pattern(pattern, scope)).map(drop);
+            }
+            Expr::Compare(_, a, b) | Expr::Same(a, b) | Expr::Any(_, a, Members::Array(b)) => {
                 vec![a, b]
             }
             Expr::Between { value, low, high, .. } => vec![value, low, high],
@@ -94,6 +97,13 @@ impl<'c> Planner<'c> {
             }
         };
         operands.into_iter().try_for_each(|operand| self.value(operand, scope).map(drop))
+    }
+
+    /// The pattern of a LIKE. One that comes from a row may be malformed in some rows.
+    pub(super) fn pattern(&mut self, pattern: &Expr, scope: &Scope) -> Planned<Sym> {
+        let sym = self.value(pattern, scope)?;
+        self.marks.fallible += usize::from(matches!(sym, Sym::Var(_)));
+        Ok(sym)
     }
 
     /// Plans a subquery that is an operand. `narrow` may say which of its rows matter to the operator.
@@ -123,6 +133,11 @@ impl<'c> Planner<'c> {
         types
     }
 
+    /// We do not follow the types of whole rows, so a user's cast from one may run wherever its relation is used.
+    pub(super) fn cast_rows_of(&mut self, relation: &Relation) {
+        self.pending_routines.extend(self.catalog.particulars.row_casts.get(&relation.id).into_iter().flatten());
+    }
+
     fn cast(&mut self, sym: Sym, name: &TypeName) -> Planned<Sym> {
         // Without a catalog, a cast of anything but a constant may be one that the transaction has just made.
         if self.context.catalog.is_none() && !matches!(sym, Sym::Term(Term::Slot(_) | Term::Constant(_))) {
@@ -136,12 +151,14 @@ impl<'c> Planner<'c> {
         Ok(match sym {
             Sym::Term(term) => {
                 self.note_use(&term, &ty);
+                self.note_nested_checks(ty.ids.first().filter(|_| name.array));
                 Sym::Term(Term::Cast { value: Box::new(term), ty, modifier: name.modifier, array: name.array })
             }
             Sym::Var(var) if name.modifier == Modifier::None && !name.array && ty.ids.len() == 1 => {
                 use Comparison::{Decimal, Integer, Text};
                 match (self.vars[var].ty.comparison, ty.comparison) {
-                    (Text { .. }, Text { .. }) | (Integer, Integer) | (Decimal, Decimal) => sym,
+                    (Text { .. }, Text { .. }) | (Decimal, Decimal) => sym,
+                    (Integer, Integer) if holds_every_value(&ty, &self.vars[var].ty) => sym,
                     (Integer, Decimal) => {
                         self.recipe.widens_columns = true;
                         sym
@@ -153,6 +170,13 @@ impl<'c> Planner<'c> {
         })
     }
 
+    /// A domain's own check waits until the statement runs, but that of an element or a field does not.
+    fn note_nested_checks(&self, type_id: Option<&u32>) {
+        if !self.frame.stored && type_id.is_some_and(|id| self.catalog.particulars.checked_types.contains(id)) {
+            self.note_session_use(|session| session.checks_literals = true);
+        }
+    }
+
     /// Notes the type that a term is taken for. A parameter that occurs twice can be read only if all its uses agree.
     pub(super) fn note_use(&mut self, term: &Term, ty: &Type) {
         // Stored text may have been read under another time zone, or run under one of its own.
@@ -160,6 +184,7 @@ impl<'c> Planner<'c> {
         {
             self.recipe.utc = false;
         }
+        self.note_nested_checks(ty.ids.last());
         match term {
             Term::Slot(slot) => {
                 let rounding_domain = ty.ids.len() > 1 && ty.modifier.is_some();
@@ -175,6 +200,12 @@ impl<'c> Planner<'c> {
             _ => {}
         }
     }
+}
+
+/// Whether a cast between integer types cannot fail. One that can depends on the rows that it fails for, too.
+fn holds_every_value(to: &Type, from: &Type) -> bool {
+    const SMALLINT: u32 = 21;
+    to.name.eq_ignore_ascii_case("bigint") || from.ids.last().is_some_and(|id| *id == SMALLINT || to.ids.contains(id))
 }
 
 /// The terms of some values, if all are terms.

@@ -81,6 +81,7 @@ pub fn built_in_type(name: &[String]) -> Option<Arc<Type>> {
 pub enum BuiltIn {
     Pure,
     RunsQueries,
+    ChecksAnyDomain,
     ChangesSession,
     Notifies,
     Irreversible,
@@ -100,6 +101,7 @@ pub fn built_in(name: &str) -> BuiltIn {
     match name {
         "ts_stat" | "ts_rewrite" | "currtid" | "currtid2" => BuiltIn::RunsQueries,
         _ if exports.iter().any(|prefix| name.starts_with(prefix)) => BuiltIn::RunsQueries,
+        "pg_input_is_valid" | "pg_input_error_info" | "domain_in" => BuiltIn::ChecksAnyDomain,
         "set_config" => BuiltIn::ChangesSession,
         "pg_notify" => BuiltIn::Notifies,
         "lo_close" | "lo_tell" | "lo_tell64" => BuiltIn::Pure,
@@ -134,4 +136,13 @@ pub fn reads_last_drawn(name: &str) -> bool {
 
 pub fn moves_cursor(name: &str) -> bool {
     name == "cursor_to_xml"
+}
+
+pub fn reads_settings(name: &str) -> bool {
+    name == "current_setting"
+}
+
+/// Whether a call of this name is part of the grammar from version 16 on, and a user's function before.
+pub fn is_grammar_call(name: &[String]) -> bool {
+    name == ["json_array"]
 }

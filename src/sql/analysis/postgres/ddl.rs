@@ -55,7 +55,7 @@ fn names(cursor: Cursor) -> Result<Vec<Name>, Doubt> {
 }
 
 fn create(mut cursor: Cursor) -> Result<Command, Doubt> {
-    if cursor.eat("unique index") {
+    if cursor.eat("unique index") || cursor.eat("index") {
         cursor.until("on");
         cursor.advance();
         cursor.eat("only");

@@ -25,7 +25,8 @@ pub fn returning(wanted: &[Wanted], target: &str, relation: &Relation, key: &[&s
         let value = format!("{}.{}", if wanted.old { OLD } else { &target }, quote(wanted.column));
         let text = match wanted.float_bits {
             true => format!("pg_catalog.encode(pg_catalog.float8send({value}), 'hex')"),
-            false => format!("{value}::pg_catalog.text"),
+            // With the column's collation, a change of that would be a change of the statement's result.
+            false => format!("{value}::pg_catalog.text COLLATE pg_catalog.\"C\""),
         };
         let text = wanted.cut_at.map_or(text.clone(), |length| format!("pg_catalog.left({text}, {length})"));
         if !wanted.old {

@@ -8,9 +8,16 @@ pub fn is_utc(environment: &Environment) -> bool {
     ["UTC", "UCT", "GMT", "GMT0", "Universal", "Zulu"].iter().any(|name| zone.eq_ignore_ascii_case(name))
 }
 
+const REPLICATION_ROLE: &str = "session_replication_role";
+
+/// Whether some SQL may set the replication role, by SET or by `set_config`.
+pub fn names_replication_role(text: &[u8]) -> bool {
+    text.windows(REPLICATION_ROLE.len()).any(|word| word.eq_ignore_ascii_case(REPLICATION_ROLE.as_bytes()))
+}
+
 /// Whether ordinary rules and triggers, those behind foreign keys included, are switched off.
 pub fn is_replica(environment: &Environment) -> bool {
-    environment.settings.get("session_replication_role").is_some_and(|role| role == "replica")
+    environment.settings.get(REPLICATION_ROLE).is_some_and(|role| role == "replica")
 }
 
 /// The entry of a search path that stands for the schema with the current role's name.

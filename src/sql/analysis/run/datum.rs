@@ -128,7 +128,8 @@ impl<'a> Raw<'a> {
     fn read(&self, ty: &Type, zone: &Zone) -> Option<(Comparison, Span)> {
         use Comparison::{Decimal, Float4, Float8, Integer, Uuid};
         if self.dialect == Dialect::Firebird {
-            let value = read_text(str::from_utf8(&self.bytes).ok()?, ty.comparison, ty.modifier.unwrap_or(0))?;
+            let text = str::from_utf8(&self.bytes).ok().filter(|text| self.unicode || text.is_ascii())?;
+            let value = read_text(text, ty.comparison, ty.modifier.unwrap_or(0))?;
             return Some((ty.comparison, Span::point(value)));
         }
         let own = if self.type_id == 0 || ty.ids.contains(&self.type_id) {

@@ -1,4 +1,12 @@
 //! One run of a plan: its recipe, filled in with that run's literals, parameters and returned rows.
+//!
+//! The result narrows a footprint in four ways. Each needs a write that is `reported`, so that no rule, view trigger or
+//! enclosing statement stands between it and the command tag:
+//!
+//! - With a count of zero it wrote nothing, and nothing that only a written row sets off has run.
+//! - The returned rows are its images, if as many came as were counted.
+//! - A count of one by primary key fixes the row that the other tables were joined with.
+//! - ON CONFLICT DO NOTHING met no row if it inserted as many as it spells out, and no function multiplied them.
 
 mod collector;
 mod datum;

@@ -61,7 +61,7 @@ pub struct Definition {
     pub checked: Vec<Name>,
     /// It may validate a foreign key that its tables already have.
     pub validates: bool,
-    /// Tables in which it finds no row that stands in its way, as a duplicate would.
+    /// Tables in which it finds no row that stands in its way, as a duplicate or a value that cannot be indexed would.
     pub cleared: Vec<Name>,
     /// The same, for any table.
     pub clears_any: bool,

@@ -224,8 +224,10 @@ impl Rewriter<'_> {
                 self.uses("=");
                 self.open_call(Atom::Grammar, Clause::Other);
             }
-            "position" | "trim" | "json_array" => self.open_call(Atom::Grammar, Clause::Arguments),
-            "substring" | "overlay" | "json_object" => self.open_call(Atom::Name(vec![word.into()]), Clause::Arguments),
+            "position" | "trim" => self.open_call(Atom::Grammar, Clause::Arguments),
+            "substring" | "overlay" | "json_object" | "json_array" => {
+                self.open_call(Atom::Name(vec![word.into()]), Clause::Arguments)
+            }
             "extract" => {
                 self.open_call(Atom::Grammar, Clause::Arguments);
                 self.cursor.advance();

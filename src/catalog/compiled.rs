@@ -1,0 +1,48 @@
+//! What Firebird builds into a routine when it compiles it: the routines that it calls, and the views, triggers,
+//! defaults, checks and cascades of the relations that it uses.
+
+use std::collections::BTreeSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use super::{Body, Catalog, Fill, RoutineId};
+
+/// The name of a routine or a relation, and a digest of one thing that code which uses it does because of that.
+///
+/// A routine that was compiled before a fact came about merely does less than the catalog says, which a footprint may
+/// overstate. One that was compiled with a fact that has since gone does something that the catalog does not show.
+pub(crate) type CompiledFact = (String, u64);
+
+fn digest(parts: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    parts.hash(&mut hasher);
+    hasher.finish()
+}
+
+impl Catalog {
+    pub(crate) fn compiled_facts(&self) -> BTreeSet<CompiledFact> {
+        let code = |id: &RoutineId| match self.routine(*id).map(|routine| &routine.body) {
+            Some(Body::Procedural(text)) => Some(text),
+            _ => None,
+        };
+        let callable = self.routines().filter(|routine| routine.body != Body::BuiltIn);
+        let mut facts: BTreeSet<_> =
+            callable.map(|routine| (routine.name.clone(), digest(code(&routine.id)))).collect();
+        for relation in self.relations() {
+            let mut own = Vec::new();
+            own.extend(relation.triggers.iter().map(|each| digest((&each.name, &each.events, code(&each.routine)))));
+            own.extend(relation.checks.iter().flat_map(|check| &check.routines).map(|id| digest(code(id))));
+            for column in &relation.columns {
+                own.extend(column.ty.checks.iter().chain(&column.ty.casts).map(|id| digest((&column.name, code(id)))));
+                own.extend((column.fill != Fill::Null).then(|| digest(&column.name)));
+            }
+            for (child, key) in self.references_to(relation.table) {
+                own.push(digest((&child.name, key.on_update as u8, key.on_delete as u8)));
+            }
+            // A view's new trigger takes the place of the write under it.
+            let events: Vec<_> = relation.triggers.iter().map(|trigger| &trigger.events).collect();
+            own.extend(relation.definition.as_ref().map(|query| digest((query, events))));
+            facts.extend(own.into_iter().map(|fact| (relation.name.clone(), fact)));
+        }
+        facts
+    }
+}
