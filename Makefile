@@ -5,6 +5,8 @@ CARGO := scripts/with-tools cargo
 
 # The suites that run a second time, on the newest PostgreSQL.
 CORE_SUITES := guarantee:: protocol::
+# That build has no ICU. The test runs on every other release.
+NEEDS_ICU := one_argument_gives_its_collation_to_the_others
 # The releases of PostgreSQL on which `test-versions` runs them.
 OTHER_RELEASES ?= 13 14 16.2 16 17
 
@@ -17,7 +19,7 @@ demo:
 
 test: tools lint
 	$(CARGO) test --locked
-	PG_BINDIR="$(TOOLS_DIR)/postgresql-18/bin" $(CARGO) test --locked --test integration -- $(CORE_SUITES)
+	PG_BINDIR="$(TOOLS_DIR)/postgresql-18/bin" $(CARGO) test --locked --test integration -- $(CORE_SUITES) --skip $(NEEDS_ICU)
 
 test-versions: tools
 	@scripts/install versions
