@@ -166,8 +166,6 @@ pub const POSTGRES: [Family; 2] = [
             "WITH gone AS (DELETE FROM stock WHERE item = {1..3} RETURNING units) SELECT units FROM gone",
             "UPDATE stock a SET units = b.units + 1 FROM stock b
              WHERE a.item = {1..3} AND b.item = {1..3} RETURNING b.shelf",
-            "MERGE INTO stock USING (SELECT {2..5} AS n) s ON item = n
-             WHEN MATCHED THEN UPDATE SET shelf = 3 - shelf WHEN NOT MATCHED THEN INSERT VALUES (n, 1, 1)",
         ],
     },
     Family {
@@ -178,7 +176,7 @@ pub const POSTGRES: [Family; 2] = [
                      CREATE TABLE south PARTITION OF meter DEFAULT;
                      CREATE TABLE alarm (meter int, total bigint);
                      CREATE FUNCTION total(z int) RETURNS bigint LANGUAGE sql
-                         RETURN (SELECT sum(reading) FROM meter WHERE zone = z);
+                         AS 'SELECT sum(reading) FROM meter WHERE zone = z';
                      CREATE FUNCTION bump(m int) RETURNS int LANGUAGE plpgsql AS $$ BEGIN
                          EXECUTE 'UPDATE meter SET reading = reading + 1 WHERE id = $1' USING m; RETURN 0; END $$;
                      CREATE FUNCTION raise_alarm() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
@@ -202,3 +200,16 @@ pub const POSTGRES: [Family; 2] = [
         ],
     },
 ];
+
+/// For PostgreSQL 15 and later.
+pub const MERGE: Family = Family {
+    name: "merge",
+    tables: STOCK,
+    reads: &["SELECT units FROM stock WHERE item = {1..5}", "SELECT sum(units) FROM stock WHERE shelf = {1..2}"],
+    writes: &[
+        "MERGE INTO stock USING (SELECT {2..5} AS n) s ON item = n
+         WHEN MATCHED THEN UPDATE SET shelf = 3 - shelf WHEN NOT MATCHED THEN INSERT VALUES (n, 1, 1)",
+        "INSERT INTO stock VALUES ({2..5}, {1..2}, 1) ON CONFLICT (item) DO UPDATE SET units = stock.units + 1",
+        "DELETE FROM stock WHERE item = {1..3}",
+    ],
+};

@@ -35,6 +35,10 @@ fn families() -> impl Iterator<Item = &'static Family> {
     PORTABLE.iter().chain(&POSTGRES)
 }
 
+async fn families_for(db: &Database) -> impl Iterator<Item = &'static Family> {
+    families().chain((db.version().await >= 15).then_some(&super::families::MERGE))
+}
+
 #[tokio::test]
 async fn snapshot_isolation_commits_each_anomaly_of_the_papers() {
     let db = database_with(anomalies().iter().map(|anomaly| anomaly.tables)).await;
@@ -80,7 +84,7 @@ async fn a_dangerous_structure_without_a_cycle_commits_under_precise() {
 async fn snapshot_isolation_fails_serial_replay_in_every_family() {
     let db = database_with(families().map(|family| family.tables)).await;
     let mut stage = Stage::new(&db, &db, SNAPSHOT).await;
-    for family in families() {
+    for family in families_for(&db).await {
         family.assert_shows_anomaly(&mut stage.sessions, &mut stage.direct).await;
     }
 }
@@ -91,7 +95,7 @@ async fn random_interleavings_have_a_serial_order(mode: &str) {
     let mut cases = Cases::default();
     for (round, retries) in [(0, "0"), (1, "3")] {
         let proxy = Proxy::start(&db, &["--mode", mode, "--retries", retries]).await;
-        for family in families() {
+        for family in families_for(&db).await {
             let check = async {
                 let mut stage = Stage::new(&db, &proxy, SNAPSHOT).await;
                 // Each mode and round gets other schedules, which widens the search at no cost.

@@ -100,7 +100,7 @@ async fn a_transaction_cannot_choose_another_level() {
     }
 }
 
-/// Before version 18, each of these drops a running transaction to READ COMMITTED.
+/// Before version 16, each of these drops a running transaction to READ COMMITTED.
 const RESETS: [&str; 7] = [
     "RESET transaction_isolation",
     "RESET TRANSACTION ISOLATION LEVEL",
@@ -115,7 +115,7 @@ const RESETS: [&str; 7] = [
 async fn a_transaction_that_resets_its_level_keeps_it_or_does_not_commit() {
     let db = Database::with(SETUP).await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;
-    let server_allows_it = db.version().await < 18;
+    let server_allows_it = db.version().await < 16;
     let mut cases = Cases::default();
     for reset in RESETS {
         let explicit = spellings(&format!("BEGIN | READ | {reset} | WAIT | READ | COMMIT"));

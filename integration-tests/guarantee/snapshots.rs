@@ -42,7 +42,7 @@ async fn a_snapshot_that_moved_under_a_rollback_does_not_commit() {
     let scripts: [&[&str]; 2] = [&["SAVEPOINT a", &lower, "CLOSE ALL", "ROLLBACK TO a"], &[&caught]];
     let spellings: [fn(&str) -> Vec<Message>; 2] = [|sql| vec![query(sql)], synced];
     let db = Database::with(PAIR).await;
-    let (proxy, moves) = (Proxy::start(&db, &["--retries", "0"]).await, db.version().await < 18);
+    let (proxy, moves) = (Proxy::start(&db, &["--retries", "0"]).await, db.version().await < 16);
     for (script, spell) in scripts.into_iter().flat_map(|script| spellings.map(|spell| (script, spell))) {
         let (mut reader, read) = (proxy.wire().await, "SELECT n FROM t WHERE id = 1");
         reader.query("BEGIN").await;

@@ -1,6 +1,7 @@
 //! Sends one conversation to PostgreSQL at SERIALIZABLE and through the proxy, and compares every byte of the replies.
 
 use bytes::Buf;
+use std::collections::BTreeMap;
 use tokio_postgres::Client;
 
 use crate::guarantee::postgres::SERIALIZABLE;
@@ -49,13 +50,20 @@ pub enum Pace {
 pub struct Comparison {
     pub db: Database,
     admin: Client,
+    /// The server reports each change of a setting at once, as 13 does.
+    reports_at_once: bool,
     pub proxy: Proxy,
 }
 
 impl Comparison {
     pub async fn new(flags: &[&str]) -> Self {
         let db = Database::with(SETUP).await;
-        Self { admin: db.connect().await, proxy: Proxy::start(&db, flags).await, db }
+        Self {
+            admin: db.connect().await,
+            reports_at_once: db.version().await < 14,
+            proxy: Proxy::start(&db, flags).await,
+            db,
+        }
     }
 
     /// Describes how the replies or the resulting tables differ, when `target` leads to the proxy.
@@ -95,7 +103,7 @@ impl Comparison {
         assert!(open, "port {} hung up on\n{}after {}", target.port, describe(conversation), transcript(&replies));
         let mut tables = self.admin.rows(&for_each_table("TABLE")).await;
         tables.sort();
-        (replies, tables)
+        (if self.reports_at_once { with_settings_at_ready(&wire.greeting, replies) } else { replies }, tables)
     }
 }
 
@@ -107,6 +115,25 @@ fn describe(conversation: &Conversation) -> String {
 /// Nothing else may differ.
 fn comparable(replies: Vec<Message>) -> Vec<Message> {
     replies.into_iter().map(without_identifiers).map(without_source_of_imitations).map(without_column_counts).collect()
+}
+
+/// Puts the settings that a batch has left changed before its ReadyForQuery, where the proxy and later releases report them.
+fn with_settings_at_ready(greeting: &[Message], replies: Vec<Message>) -> Vec<Message> {
+    let named = |status: &Message| (status.body.split(|byte| *byte == 0).next().unwrap().to_vec(), status.clone());
+    let mut told: BTreeMap<_, _> = greeting.iter().filter(|reply| reply.tag == b'S').map(named).collect();
+    let (mut current, mut moved) = (told.clone(), Vec::new());
+    for reply in replies {
+        if reply.tag == b'S' {
+            current.extend([named(&reply)]);
+            continue;
+        }
+        if reply.tag == b'Z' {
+            moved.extend(current.values().filter(|status| !told.values().any(|old| old == *status)).cloned());
+            told = current.clone();
+        }
+        moved.push(reply);
+    }
+    moved
 }
 
 /// The server's complaint about a wrong number of result formats counts the columns that the proxy added.

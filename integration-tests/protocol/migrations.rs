@@ -144,3 +144,14 @@ async fn an_update_through_a_view_runs_its_query_once() {
         assert_eq!(client.value("SELECT last_value FROM calls").await, calls);
     }
 }
+
+#[tokio::test]
+async fn a_write_does_not_compute_a_virtual_column() {
+    let db = Database::new().await;
+    // Before 18 there are none, and the column is computed when the row is written.
+    let (kind, expected) =
+        if db.version().await < 18 { ("STORED", "E 22012, Z I") } else { ("VIRTUAL", "C INSERT 0 1, Z I") };
+    db.connect().await.run(&format!("CREATE TABLE t (n int, share int GENERATED ALWAYS AS (10 / n) {kind})")).await;
+    let proxy = Proxy::start(&db, &[]).await;
+    assert_eq!(proxy.wire().await.query("INSERT INTO t VALUES (0)").await, expected);
+}

@@ -12,6 +12,11 @@ use super::{Body, Catalog, Fill, RoutineId};
 /// overstate. One that was compiled with a fact that has since gone does something that the catalog does not show.
 pub(crate) type CompiledFact = (String, u64);
 
+/// The name that stands for the set of a relation's triggers, which only its writes depend on.
+pub(crate) fn triggers_of(relation: &str) -> String {
+    format!("the triggers of {relation}")
+}
+
 fn digest(parts: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     parts.hash(&mut hasher);
@@ -33,7 +38,11 @@ impl Catalog {
             own.extend(relation.checks.iter().flat_map(|check| &check.routines).map(|id| digest(code(id))));
             for column in &relation.columns {
                 own.extend(column.ty.checks.iter().chain(&column.ty.casts).map(|id| digest((&column.name, code(id)))));
-                own.extend((column.fill != Fill::Null).then(|| digest(&column.name)));
+                own.extend(match &column.fill {
+                    Fill::Null => None,
+                    Fill::Generated(from) => Some(digest((&column.name, from.columns))),
+                    Fill::Default(_) | Fill::Identity { .. } => Some(digest(&column.name)),
+                });
             }
             for (child, key) in self.references_to(relation.table) {
                 own.push(digest((&child.name, key.on_update as u8, key.on_delete as u8)));

@@ -11,7 +11,7 @@ mod types;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-pub(crate) use compiled::CompiledFact;
+pub(crate) use compiled::{CompiledFact, triggers_of};
 pub(crate) use dependencies::{Dependencies, Dependent};
 use foldhash::HashMap;
 pub(crate) use particulars::{Particulars, RoutineTraits};

@@ -39,7 +39,7 @@ pub struct Draft {
     among: Arc<Redefinitions>,
     name: String,
     is_spoilt: bool,
-    is_committed: bool,
+    is_settled: bool,
 }
 
 impl Redefinitions {
@@ -62,23 +62,23 @@ impl Redefinitions {
         let mut state = self.0.write();
         state.by_name.entry(name.clone()).or_default().drafts += 1;
         state.last_begun = Some(Instant::now());
-        Draft { among: self.clone(), name, is_spoilt: false, is_committed: false }
+        Draft { among: self.clone(), name, is_spoilt: false, is_settled: false }
     }
 
     pub fn have_begun_since(&self, moment: Instant) -> bool {
         self.0.read().last_begun >= Some(moment)
     }
 
-    /// A name whose definition may be another than the catalog's, for code that was loaded at any time from `since` on.
-    pub fn first_in_doubt<'r>(&self, reached: &'r Reached, since: Instant) -> Option<&'r String> {
+    /// Whether code that was loaded at any time from `since` on may have another definition than the catalog.
+    pub fn is_in_doubt(&self, name: &str, is_cached: bool, since: Instant) -> bool {
         let (state, since) = (self.0.read(), Some(since));
-        let is_in_doubt = |(name, is_cached): &(&String, &bool)| {
-            state.forgot_at >= since
-                || state.by_name.get(*name).is_some_and(|past| {
-                    past.drafts > 0 || past.discarded_at >= since || **is_cached && past.replaced_at >= since
-                })
-        };
-        reached.iter().find(is_in_doubt).map(|(name, _)| name)
+        let differs =
+            |past: &Past| past.drafts > 0 || past.discarded_at >= since || is_cached && past.replaced_at >= since;
+        state.forgot_at >= since || state.by_name.get(name).is_some_and(differs)
+    }
+
+    pub fn first_in_doubt<'r>(&self, reached: &'r Reached, since: Instant) -> Option<&'r String> {
+        reached.iter().find(|(name, is_cached)| self.is_in_doubt(name, **is_cached, since)).map(|(name, _)| name)
     }
 }
 
@@ -92,8 +92,9 @@ impl Draft {
         self.is_spoilt = true;
     }
 
-    pub fn commit(mut self) {
-        self.is_committed = true;
+    /// The catalog has the definition now, or the server never had it.
+    pub fn settle(mut self) {
+        self.is_settled = true;
     }
 }
 
@@ -102,7 +103,7 @@ impl Drop for Draft {
         let mut state = self.among.0.write();
         let Some(past) = state.by_name.get_mut(&self.name) else { return };
         past.drafts -= 1;
-        if self.is_spoilt || !self.is_committed {
+        if self.is_spoilt || !self.is_settled {
             past.discarded_at = Some(Instant::now());
         }
     }

@@ -52,19 +52,21 @@ impl Installation {
         Ok(Self { bin: bin.canonicalize()? })
     }
 
-    /// A client program of the same version, such as `psql` or `pgbench`.
+    /// A client program of the same version, such as `psql` or `pgbench`, or else the one on the `PATH`.
     pub fn client(&self, program: &str) -> Command {
         let own = self.bin.join(program);
-        let mut command = Command::new(if own.is_file() { own } else { program.into() });
-        self.prepare(&mut command);
+        let mut command = Command::new(if own.is_file() { &own } else { Path::new(program) });
+        // The libraries of another release may be too old for it.
+        if own.is_file() {
+            self.prepare(&mut command)
+        } else {
+            remove_settings(&mut command)
+        }
         command
     }
 
-    /// Removes the user's `PG*` variables, which would redirect a program, and adds the installation's libraries.
     fn prepare(&self, command: &mut Command) {
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG")) {
-            command.env_remove(name);
-        }
+        remove_settings(command);
         let mut libraries = self.bin.with_file_name("lib").into_os_string();
         if let Some(inherited) = std::env::var_os("LD_LIBRARY_PATH") {
             libraries.push(":");
@@ -76,6 +78,13 @@ impl Installation {
     fn reachable_from(&self, scratch: &Scratch) -> anyhow::Result<Self> {
         let (home, bin) = self.bin.parent().zip(self.bin.file_name()).context("the programs have no directory")?;
         Self::at(&scratch.within_reach(home)?.join(bin))
+    }
+}
+
+/// Removes the user's `PG*` variables, which would redirect a program.
+fn remove_settings(command: &mut Command) {
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG")) {
+        command.env_remove(name);
     }
 }
 

@@ -90,6 +90,24 @@ async fn ddl_that_fails_has_read_the_latest_rows() {
 }
 
 #[tokio::test]
+async fn ddl_that_checks_a_foreign_key_has_read_the_latest_rows_at_its_other_end() {
+    let schema = "CREATE TABLE shelf (id int PRIMARY KEY); INSERT INTO shelf VALUES (1);
+        CREATE TABLE file (shelf int REFERENCES shelf) PARTITION BY LIST (shelf);
+        CREATE TABLE first_file PARTITION OF file FOR VALUES IN (1); INSERT INTO file VALUES (1);
+        CREATE TABLE loose_file (shelf int); INSERT INTO loose_file VALUES (2)";
+    check_all([
+        seen(
+            "a parent",
+            schema,
+            &["ALTER TABLE file ATTACH PARTITION loose_file FOR VALUES IN (2)"],
+            "INSERT INTO shelf VALUES (2)",
+        ),
+        seen("no child", schema, &["ALTER TABLE shelf ALTER id TYPE bigint USING id + 1"], "DELETE FROM file"),
+    ])
+    .await;
+}
+
+#[tokio::test]
 async fn code_that_is_given_a_whole_row_is_followed() {
     let schema = format!(
         "{RATES}; CREATE TABLE bill (code currency); INSERT INTO bill VALUES ('usd');

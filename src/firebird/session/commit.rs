@@ -158,7 +158,8 @@ impl Session {
     /// Adds what the triggers ON TRANSACTION START and COMMIT have done or are about to.
     async fn count_triggers(&mut self, open: &mut Open) -> Result<(), Status> {
         let current = self.current_version().await;
-        if self.loaded_triggers.is_empty() && current.is_some_and(|version| !has_database_triggers(&version)) {
+        let has_loaded_none = self.loaded_triggers.is_empty() && !self.may_hold_other_commit_triggers();
+        if has_loaded_none && current.is_some_and(|version| !has_database_triggers(&version)) {
             return Ok(());
         }
         let sql = Sql::new(&format!("EXECUTE PROCEDURE \"{TRANSACTION_TRIGGERS}\""));

@@ -4,6 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Session;
 use super::transaction::Open;
+use crate::catalog::{Relation, triggers_of};
+use crate::coordinator::Draft;
+use crate::firebird::catalog::TRANSACTION_TRIGGERS;
 use crate::sql::analysis::Plan;
 use crate::sql::firebird::control;
 
@@ -21,15 +24,24 @@ impl Session {
         name.is_some()
     }
 
-    /// Call before DDL is sent.
-    pub(super) fn begin_redefinition(&self, open: &mut Open, text: &[u8]) {
-        for name in control::defined_names(text) {
-            // Only the last of its definitions will be committed.
-            match open.work.drafts.iter_mut().find(|draft| draft.name() == name) {
-                Some(draft) => draft.spoil(),
-                None => open.work.drafts.push(self.database.schema.redefinitions.begin(name)),
-            }
-        }
+    /// Call before DDL is sent. If it fails, nothing has been defined, and the drafts are to be withdrawn.
+    pub(super) fn begin_redefinition(&self, open: &mut Open, text: &[u8]) -> Vec<Draft> {
+        let Some(defined) = control::redefinition(text) else { return Vec::new() };
+        let version = self.database.schema.latest();
+        let holds_it = |relation: &&Relation| relation.triggers.iter().any(|trigger| trigger.name == defined.name);
+        let holders = version.catalog.iter().flat_map(|catalog| catalog.relations()).filter(|_| defined.is_trigger);
+        let holders = holders.filter(holds_it).map(|relation| &relation.name).chain(&defined.relation);
+        let mut names: Vec<_> = holders.map(|relation| triggers_of(relation)).collect();
+        names.extend(defined.on_transaction.then(|| TRANSACTION_TRIGGERS.to_owned()));
+        // Only the last of its definitions will be committed.
+        open.work.drafts.iter_mut().filter(|draft| draft.name() == defined.name).for_each(Draft::spoil);
+        // A dropped routine or view cannot be loaded at all.
+        names.extend((!defined.drops).then(|| defined.name.clone()));
+        names.into_iter().map(|name| self.database.schema.redefinitions.begin(name)).collect()
+    }
+
+    pub(super) fn may_hold_other_commit_triggers(&self) -> bool {
+        self.database.schema.redefinitions.is_in_doubt(TRANSACTION_TRIGGERS, true, self.attached_at)
     }
 
     /// DDL may have come between a statement's plan and the moment at which the server loaded what it uses.

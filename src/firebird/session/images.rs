@@ -55,8 +55,16 @@ impl Session {
             return Ok(None);
         };
         let Some(own) = self.objects.statements.get(&statement) else { return Ok(None) };
-        if !own.twin.as_ref().is_some_and(|twin| Arc::ptr_eq(&twin.plan, plan)) {
-            let Some(Sql { text, dialect }) = own.prepared.as_ref().map(|prepared| prepared.sql.clone()) else {
+        if !own.twin.as_ref().is_some_and(|twin| Arc::ptr_eq(&twin.plan, plan) || twin.plan == *plan) {
+            // The client's statement goes on with the defaults and the order of columns that it was prepared with.
+            let (schema, latest) = (&self.database.schema, self.database.schema.latest());
+            let is_as_prepared = |prepared: &&Arc<Prepared>| {
+                schema.is_current(&latest)
+                    && prepared.born.as_ref().is_some_and(|born| born.generation == latest.generation)
+            };
+            let Some(Sql { text, dialect }) =
+                own.prepared.as_ref().filter(is_as_prepared).map(|prepared| prepared.sql.clone())
+            else {
                 return Ok(None);
             };
             let end = Lexer::new(&text).filter(|token| !token.is(";")).last().map_or(0, |token| token.end());

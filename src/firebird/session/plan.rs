@@ -100,16 +100,17 @@ impl Session {
             // Only a commit or DDL fires the triggers that the attachment has loaded.
             let fires = prepared.fires_database_triggers || plan.effects.changes_schema;
             let loaded = if fires { self.loaded_triggers.versions() } else { Some(&[][..]) };
-            let is_unknown = loaded.is_none() || self.may_hold_other_definitions(&plan);
-            older.extend(is_unknown.then(|| version.blind.plan(&source).0));
+            let mut is_unknown = loaded.is_none() || self.may_hold_other_definitions(&plan);
             let versions = prepared.born.iter().chain(loaded.unwrap_or_default());
             for past in versions.filter(|past| past.generation != version.generation) {
                 let past = past.analyzer(None).plan(&source).0;
+                is_unknown |= self.may_hold_other_definitions(&past);
                 // A name that was unknown then has been created since, and the statement was prepared after that.
                 if past != plan && !past.effects.unknown_name && !older.contains(&past) {
                     older.push(past);
                 }
             }
+            older.extend(is_unknown.then(|| version.blind.plan(&source).0));
         }
         let utf8 = self.utf8
             && known.as_ref().and_then(|version| version.catalog.as_ref()).is_some_and(|catalog| catalog.unicode);

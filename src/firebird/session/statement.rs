@@ -215,15 +215,15 @@ impl Session {
                 "a computed blob from before a commit cannot be a parameter; send its contents",
             )));
         }
-        let mut run = None;
+        let (mut run, mut drafts) = (None, Vec::new());
         if prepared.command == Command::Data {
+            open.work.started.get_or_insert_with(Instant::now);
             let planned = attempt!(self.plan(open, &prepared, call.parameters.as_ref()).await);
             if !planned.is_understood() {
                 attempt!(self.start_guess(open, &planned.plan.origin).await?);
             }
-            open.work.started.get_or_insert_with(Instant::now);
             if planned.plan.effects.changes_schema {
-                self.begin_redefinition(open, &prepared.sql.text);
+                drafts = self.begin_redefinition(open, &prepared.sql.text);
             }
             run = Some(planned);
         }
@@ -240,6 +240,10 @@ impl Session {
             }
         };
         let mut ran = step.ran.clone();
+        match ran.status.is_error() {
+            true => drafts.into_iter().for_each(Draft::settle),
+            false => open.work.drafts.extend(drafts),
+        }
         let (succeeded, ledger) = (!ran.status.is_error(), &mut open.work.transaction.ledger);
         match (&prepared.command, &run) {
             (_, Some(run)) if succeeded => open.work.record(run.completed(ran.changed, &step.image())),

@@ -251,7 +251,7 @@ impl Session {
         if ending == Ending::Commit && transaction.effects.changes_schema {
             self.loaded_triggers.note(self.current_version().await);
         }
-        drafts.into_iter().filter(|_| ending == Ending::Commit).for_each(Draft::commit);
+        drafts.into_iter().filter(|_| ending == Ending::Commit).for_each(Draft::settle);
         if keep && !open.protected {
             open.work.ticket = self.ticket(open);
         }

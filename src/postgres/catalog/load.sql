@@ -102,7 +102,7 @@ SELECT json_build_object(
 'columns', array(SELECT to_json(r) FROM (
     SELECT a.attrelid::int8 AS relation, a.attnum AS number, a.attname AS name, a.atttypid::int8 AS type_id,
         a.atttypmod AS modifier, a.attcollation::int8 AS collation, a.attnotnull AS not_null, a.attidentity AS identity,
-        a.attgenerated <> '' AS generated, d.adbin::text AS fill,
+        a.attgenerated <> '' AS generated, a.attgenerated = 'v' AS is_virtual, d.adbin::text AS fill,
         CASE WHEN a.attacl IS NOT NULL THEN array(SELECT grantee::int8 FROM aclexplode(a.attacl) WHERE privilege_type = 'SELECT') END AS readers
     FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum
     WHERE a.attrelid >= 16384 AND a.attnum > 0 AND NOT a.attisdropped AND c.relkind IN ('r', 'p', 'f', 'v', 'm', 'c')

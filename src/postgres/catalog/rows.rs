@@ -133,6 +133,7 @@ pub struct ColumnRow {
     pub not_null: bool,
     pub identity: String,
     pub generated: bool,
+    pub is_virtual: bool,
     pub fill: Option<String>,
     pub readers: Option<Vec<u32>>,
 }

@@ -101,6 +101,8 @@ impl<'r> Types<'r> {
         let collation = self.collations.get(&column.collation);
         let ordered = self.rows.unicode && collation.is_some_and(|collation| collation.by_bytes);
         let comparison = match ty.comparison {
+            // It is computed when it is asked for, and that can fail, so it must never be appended to RETURNING.
+            _ if column.is_virtual => Comparison::Opaque,
             textual if textual.is_textual() && !collation.is_some_and(|collation| collation.deterministic) => {
                 Comparison::Opaque
             }

@@ -18,6 +18,7 @@ mod outbox;
 mod outdated;
 mod own;
 mod plan;
+mod prepare;
 mod probe;
 mod pump;
 mod reload;

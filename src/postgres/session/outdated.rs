@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::rewrite::Rewrite;
 use super::{Flow, Session};
 use crate::coordinator::Abort;
+use crate::footprint::Extent;
 use crate::postgres::wire::backend::{self, ColumnType};
 use crate::postgres::wire::{Borrowed, Fields, Malformed, code};
 use crate::telemetry::AbortReason;
@@ -55,6 +56,18 @@ pub struct Suspect {
 }
 
 impl Session {
+    /// Keeps the writes that will wait for this statement's transaction from naming the columns of its tables.
+    pub(super) fn note_alterations(&mut self, planned: &Planned) {
+        // After earlier DDL the plan knows no table, but those that others can write are in the last catalog.
+        let is_blind = planned.plan.altered().any(|extent| extent == Extent::Everything);
+        let sighted = is_blind.then(|| self.context.version.analyzer(None).plan(&planned.source).0);
+        for extent in sighted.as_ref().unwrap_or(&planned.plan).altered() {
+            if self.open.alterations.last().is_none_or(|last| last.extent != extent) {
+                self.open.alterations.push(self.database.schema.alterations.begin(extent));
+            }
+        }
+    }
+
     /// The plans whose RETURNING may have caused an error, as it would after a change of a column, a privilege or a rule.
     pub(super) fn suspects(&self, error: &Fields, rewrite: Option<&Rewrite>) -> Vec<Planned> {
         let is_static = ["42", "0A"].iter().any(|class| error.code().starts_with(class));

@@ -51,7 +51,7 @@ pub struct Probe {
     prepared_at: Option<HashMap<String, String>>,
 }
 
-/// Before version 18, code can drop the isolation level, which gets the transaction a new snapshot, and a rollback to a
+/// Before version 16, code can drop the isolation level, which gets the transaction a new snapshot, and a rollback to a
 /// savepoint or an exception handler then restores the level. Only the snapshot itself shows that this has happened.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Pin {

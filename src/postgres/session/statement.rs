@@ -330,11 +330,7 @@ impl Session {
         self.open.may_be_replica |= session_use.sets_replication_role
             || effects.writes && self.context.environment.as_ref().is_some_and(|known| known.is_replica());
         self.open.read_settings |= session_use.reads_settings;
-        for extent in planned.plan.altered() {
-            if self.open.alterations.last().is_none_or(|last| last.extent != extent) {
-                self.open.alterations.push(self.database.schema.alterations.begin(extent));
-            }
-        }
+        self.note_alterations(planned);
         // A replay would start from what the failed attempt has left of these.
         self.open.transaction.effects.irreversible |= session_use.reads_last_drawn
             || session_use.moves_cursors && self.context.holds_cursors

@@ -69,18 +69,31 @@ pub(crate) fn is_change(text: &[u8]) -> bool {
         .is_some_and(|first| ["insert", "update", "delete", "merge"].iter().any(|word| first.is(word)))
 }
 
-/// What a DDL statement gives new stored text: a routine, a view, or a trigger and the relation that it is on.
-pub(crate) fn defined_names(text: &[u8]) -> Vec<String> {
+/// A DDL statement about something that has stored text.
+pub(crate) struct Redefinition {
+    pub name: String,
+    pub drops: bool,
+    pub is_trigger: bool,
+    /// The relation that a trigger is on, if the statement says.
+    pub relation: Option<String>,
+    pub on_transaction: bool,
+}
+
+pub(crate) fn redefinition(text: &[u8]) -> Option<Redefinition> {
     let is_any = |token: &Token, words: &str| words.split(' ').any(|word| token.is(word));
+    let name = |token: Token| String::from_utf8(super::lexer::name(&token)?).ok();
     let mut tokens = Lexer::new(text).skip_while(|token| is_any(token, "create or alter recreate drop"));
-    let Some(kind) = tokens.next().filter(|kind| is_any(kind, "procedure function view trigger")) else {
-        return Vec::new();
-    };
-    let mut named = Vec::from_iter(tokens.next());
-    if kind.is("trigger") {
-        named.extend(tokens.take_while(|token| !token.is("as")).skip_while(|token| !is_any(token, "for on")).nth(1));
-    }
-    named.iter().filter_map(|token| String::from_utf8(super::lexer::name(token)?).ok()).collect()
+    let kind = tokens.next().filter(|kind| is_any(kind, "procedure function view trigger domain"))?;
+    let (own, is_trigger) = (name(tokens.next()?)?, kind.is("trigger"));
+    let header = tokens.take_while(|token| is_trigger && !token.is("as"));
+    let subject = header.skip_while(|token| !is_any(token, "for on")).nth(1);
+    Some(Redefinition {
+        name: own,
+        drops: Lexer::new(text).next()?.is("drop"),
+        is_trigger,
+        on_transaction: subject.as_ref().is_some_and(|word| word.is("transaction")),
+        relation: subject.and_then(name),
+    })
 }
 
 pub fn classify(sql: &[u8]) -> Command {

@@ -1,16 +1,11 @@
 //! A write of a table, and what the database does because of it: defaults, constraints and cascades.
-//!
-//! A constraint's read is narrowed to the keys in the write's images, on the columns where the catalog shows that the
-//! index and both tables compare as we do. Unique checks and the search for referring rows are `Sight::Absence`, which
-//! holds only while the constraint is enforced for everybody: see `skips_foreign_keys`.
 
-use super::change::{holds_null, keeps_value};
 use super::frame::{Manner, Subject};
 use super::trigger::Interference;
 use super::{Planned, Planner};
-use crate::catalog::{Action, Comparison, Event, Fill, ForeignKey, Relation, RelationKind, Timing};
-use crate::footprint::{ColumnId, ColumnSet, Extent, Sight};
-use crate::sql::analysis::recipe::{Cause, Filter, ReadRecipe, Side, WriteRecipe};
+use crate::catalog::{Comparison, Event, Fill, Relation, RelationKind, Timing};
+use crate::footprint::{ColumnId, ColumnSet, Extent};
+use crate::sql::analysis::recipe::{Cause, Filter, WriteRecipe};
 
 /// A write as a statement or a cascade asks for it.
 #[derive(Clone)]
@@ -55,11 +50,11 @@ impl Written<'_> {
         event == self.event || self.moves && matches!(event, Event::Insert | Event::Delete)
     }
 
-    fn cause(&self) -> Option<Cause> {
+    pub fn cause(&self) -> Option<Cause> {
         Some(Cause { write: self.index, attempted: false })
     }
 
-    fn changes(&self, columns: impl IntoIterator<Item = ColumnId>) -> bool {
+    pub fn changes(&self, columns: impl IntoIterator<Item = ColumnId>) -> bool {
         self.moves || self.columns.intersects(columns.into_iter().collect())
     }
 }
@@ -98,7 +93,7 @@ impl<'c> Planner<'c> {
 
     pub(super) fn add_write(&mut self, table: &'c Relation, request: Request) -> Planned<Written<'c>> {
         let Request { event, mut columns, before, after, cause, reported, .. } = request;
-        self.reach(&table.name);
+        self.reach_written(table);
         let members = self.members(table);
         self.spend(members.len())?;
         let partition_key = members.iter().fold(ColumnSet::NONE, |all, member| all | member.partition_key);
@@ -153,25 +148,6 @@ impl<'c> Planner<'c> {
             maybe_kept,
         });
         Ok(Written { index: self.recipe.writes.len() - 1, table, members, event, columns, moves, interference })
-    }
-
-    /// Whether a row may be written without the check of its foreign keys. Whoever removes a parent row counts on that
-    /// check to keep new referring rows out, and so records no read that such a write would meet.
-    fn skips_foreign_keys(&self, table: &'c Relation, members: &[&'c Relation]) -> bool {
-        let is_off = |member: &&Relation| self.catalog.particulars.unchecked_foreign_keys.contains(&member.id);
-        let refers = |holder: &Relation| !holder.foreign_keys.is_empty();
-        (self.frame.replica == Some(true) || members.iter().any(is_off))
-            && members.iter().copied().chain(self.ancestors(table)).any(refers)
-    }
-
-    /// Adds a read that a constraint makes. The constraint may belong to one partition only, so a row also comes under
-    /// it or leaves it by a change of its partition key.
-    pub(super) fn constraint_read(&mut self, table: &Relation, read: impl FnOnce(ReadRecipe) -> ReadRecipe) {
-        let keys = self.catalog.family(table.table).fold(ColumnSet::NONE, |all, member| all | member.partition_key);
-        self.read(table, |whole| {
-            let read = read(whole);
-            ReadRecipe { columns: read.columns | keys, ..read }
-        });
     }
 
     /// If the write is rolled back, nothing else records that its fate depended on these columns.
@@ -275,111 +251,6 @@ impl<'c> Planner<'c> {
         Ok(())
     }
 
-    fn check_unique(&mut self, written: &Written) {
-        let indexes = written.members.iter().flat_map(|member| &member.indexes);
-        for unique in indexes.filter_map(|index| index.unique.as_ref()) {
-            if written.moves || unique.involved.intersects(written.columns) || written.event == Event::Insert {
-                let pairs = unique.equal.iter().map(|column| (*column, *column)).collect();
-                let rows = Filter::Linked { side: Side::After, pairs, nulls_match: unique.nulls_clash };
-                let (columns, cause) = (unique.involved, written.cause());
-                self.constraint_read(written.table, |read| ReadRecipe {
-                    columns,
-                    rows,
-                    sight: Sight::Absence,
-                    cause,
-                    checks_uniqueness: true,
-                    ..read
-                });
-            }
-        }
-    }
-
-    /// An update of a row that the transaction has written before checks its foreign keys again, changed or not. That
-    /// can only fail, and so only matters, where a key has never been validated.
-    fn has_unvalidated_key(&self, holder: &Relation) -> bool {
-        self.catalog.particulars.unvalidated_foreign_keys.contains(&holder.id)
-    }
-
-    fn check_parents(&mut self, written: &Written<'c>) {
-        let holders = written.members.iter().copied().chain(self.ancestors(written.table));
-        for (child, key) in holders.flat_map(|child| child.foreign_keys.iter().map(move |key| (child, key))) {
-            let Some(parent) = self.catalog.relation_by_id(key.parent) else { continue };
-            if written.changes(key.columns.iter().map(|(own, _)| *own)) || self.has_unvalidated_key(child) {
-                let rows =
-                    Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
-                let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
-                let sight = self.parent_sight(parent);
-                self.constraint_read(parent, |read| ReadRecipe {
-                    columns,
-                    rows,
-                    sight,
-                    cause: written.cause(),
-                    ..read
-                });
-            }
-        }
-    }
-
-    fn follow_references(&mut self, written: &Written<'c>) -> Planned<()> {
-        let ancestors = self.ancestors(written.table);
-        for (child, key) in self.catalog.references_to(written.table.table) {
-            let parent = written.members.iter().chain(&ancestors).find(|member| member.id == key.parent);
-            let Some(parent) = parent.filter(|_| written.changes(key.columns.iter().map(|(_, parent)| *parent))) else {
-                continue;
-            };
-            let pairs: Vec<_> = comparable(child, key, parent).into_iter().map(|(own, parent)| (parent, own)).collect();
-            let linked = |side, nulls_match| Filter::Linked { side, pairs: pairs.clone(), nulls_match };
-            let (columns, cause) = (key.columns.iter().map(|(own, _)| *own).collect(), written.cause());
-            let mut checked = columns;
-            for (event, action) in [(Event::Update, key.on_update), (Event::Delete, key.on_delete)] {
-                let update = Request { columns, defaults: ColumnSet::NONE, ..Request::wide(Event::Update) };
-                let request = match action {
-                    _ if !written.fires(event) => continue,
-                    Action::Refuse => continue,
-                    Action::Cascade if event == Event::Delete => Request::wide(Event::Delete),
-                    Action::Cascade if keeps_keys(child, key, parent) => {
-                        Request { after: linked(Side::After, true), ..update }
-                    }
-                    Action::SetNull if let [(own, _)] = key.columns[..] => {
-                        Request { after: child.column_by_id(own).map_or(Filter::Any, holds_null), ..update }
-                    }
-                    Action::Cascade | Action::SetNull => update,
-                    Action::SetDefault => Request { defaults: columns, ..update },
-                };
-                let rows = linked(Side::Before, false);
-                let (_, inspected) = self.cascade(child, Request { before: rows.clone(), cause, ..request })?;
-                if inspected | columns != columns {
-                    let columns = inspected | columns;
-                    self.constraint_read(child, |read| ReadRecipe { columns, rows, cause, ..read });
-                    // PostgreSQL's triggers and checks see the latest version of a row before the cascade finds that it
-                    // is newer than the snapshot.
-                    checked = if self.is_firebird() { checked } else { checked | columns };
-                }
-            }
-            // A referring row that is not in the snapshot makes the statement fail, so the latest state is all it sees.
-            let rows = linked(Side::Before, false);
-            self.constraint_read(child, |read| ReadRecipe {
-                columns: checked,
-                rows,
-                sight: Sight::Absence,
-                cause,
-                ..read
-            });
-        }
-        Ok(())
-    }
-
-    /// PostgreSQL runs a cascade as the owner of the referring table and on the latest committed state, and so does
-    /// whatever the cascade sets off. A volatile routine goes back to the snapshot, but not for the immutable functions
-    /// that it calls, so all count as reading both.
-    fn cascade(&mut self, child: &'c Relation, request: Request) -> Planned<(usize, ColumnSet)> {
-        let outer = (self.frame.sees_latest, self.frame.is_cached);
-        (self.frame.sees_latest, self.frame.is_cached) = (!self.is_firebird(), true);
-        let written = self.as_owner(|planner| planner.write(child, request));
-        (self.frame.sees_latest, self.frame.is_cached) = outer;
-        written
-    }
-
     fn fire_all(&mut self, written: &Written<'c>) -> Planned<()> {
         let mut fired = Vec::new();
         for &member in &written.members {
@@ -400,23 +271,6 @@ impl<'c> Planner<'c> {
         }
         Ok(())
     }
-}
-
-/// The pairs of a foreign key whose values can be carried from one table to the other.
-fn comparable(child: &Relation, key: &ForeignKey, parent: &Relation) -> Vec<(ColumnId, ColumnId)> {
-    let agree = |&(own, theirs): &(ColumnId, ColumnId)| {
-        let types = child.column_by_id(own).zip(parent.column_by_id(theirs));
-        types.is_some_and(|(own, theirs)| own.ty.comparison.agrees_with(theirs.ty.comparison))
-    };
-    key.columns.iter().copied().filter(agree).collect()
-}
-
-/// Whether a cascade stores the parent's new key unchanged.
-fn keeps_keys(child: &Relation, key: &ForeignKey, parent: &Relation) -> bool {
-    key.columns.iter().all(|&(own, theirs)| {
-        let columns = child.column_by_id(own).zip(parent.column_by_id(theirs));
-        columns.is_some_and(|(own, theirs)| keeps_value(&theirs.ty, &own.ty))
-    })
 }
 
 /// The primary key, if equal values of it certainly mean one row, both before and after a change of some columns.

@@ -2,7 +2,7 @@
 
 use super::scope::Scope;
 use super::{Context, Planned, Planner};
-use crate::catalog::{Catalog, Dialect, Relation, RelationKind, Routine};
+use crate::catalog::{Catalog, Dialect, Relation, RelationKind, Routine, triggers_of};
 use crate::footprint::Sight;
 use crate::sql::analysis::syntax::{Command, Name, Parsed, Program};
 use crate::sql::analysis::{Source, firebird, postgres};
@@ -40,6 +40,13 @@ impl Planner<'_> {
     pub(super) fn reach(&mut self, name: &str) {
         if self.is_firebird() {
             *self.reached.entry(name.to_owned()).or_default() |= self.frame.is_cached;
+        }
+    }
+
+    pub(super) fn reach_written(&mut self, relation: &Relation) {
+        if self.is_firebird() {
+            self.reach(&relation.name);
+            self.reach(&triggers_of(&relation.name));
         }
     }
 

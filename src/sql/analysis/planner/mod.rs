@@ -7,6 +7,7 @@ mod change;
 mod condition;
 mod conflict;
 mod consequence;
+mod constraint;
 mod dialect;
 mod formula;
 mod frame;

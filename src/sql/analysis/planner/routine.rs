@@ -183,6 +183,10 @@ impl<'c> Planner<'c> {
             .for_each(|(_, row)| row.columns.clear());
         named.extend(program.declared.iter().map(|name| (name.clone(), Sym::Opaque)));
         self.frame.catches |= program.catches;
+        // Without a catalog, a variable's type may be a domain with any check.
+        if self.context.catalog.is_none() && !program.types.is_empty() {
+            return Err(self.missing("type", &[]));
+        }
         program.types.iter().for_each(|name| drop(self.make_value_of(name)));
         self.commands(&program.commands)
     }

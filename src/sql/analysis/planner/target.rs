@@ -188,6 +188,7 @@ impl<'c> Planner<'c> {
 
     /// Plans what a view does on its own with a write.
     fn intercept(&mut self, view: &'c Relation, event: Event, rows: Option<&Written>) -> Planned<()> {
+        self.reach_written(view);
         self.fill_defaults(view, ColumnSet::ALL)?;
         self.rules(view, event, rows)?;
         for (at, trigger) in view.triggers.iter().enumerate().filter(|(_, trigger)| trigger.events.contains(&event)) {

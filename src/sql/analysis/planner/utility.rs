@@ -198,7 +198,9 @@ impl<'c> Planner<'c> {
         in_schemas.for_each(|relation| self.disrupt(relation, event));
         let mut checked: Vec<_> = definition.checked.iter().flat_map(|name| self.relations(name)).collect();
         for table in definition.tables.iter().filter(|_| definition.validates).flat_map(|name| self.relations(name)) {
-            checked.extend(table.foreign_keys.iter().filter_map(|key| self.catalog.relation_by_id(key.parent)));
+            let keys = self.catalog.family(table.table).flat_map(|member| &member.foreign_keys);
+            checked.extend(keys.filter_map(|key| self.catalog.relation_by_id(key.parent)));
+            checked.extend(self.catalog.references_to(table.table).map(|(child, _)| child));
         }
         for relation in checked {
             self.read(relation, |read| ReadRecipe { sight: Sight::Latest, ..read });

@@ -128,6 +128,7 @@ impl<'c> Planner<'c> {
 
     /// Notes that a value is made of whichever type has this name, and returns the candidates.
     pub(super) fn make_value_of(&mut self, name: &[String]) -> Vec<Arc<Type>> {
+        name.last().into_iter().for_each(|last| self.reach(last));
         let types = self.types(name);
         self.pending_routines.extend(types.iter().flat_map(|ty| ty.checks.iter().chain(&ty.casts)));
         types

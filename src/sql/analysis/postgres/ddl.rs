@@ -140,7 +140,7 @@ fn note_names(cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> 
 /// The other tables that an ALTER TABLE names.
 fn alter_table(mut cursor: Cursor, definition: &mut Definition) -> Result<(), Doubt> {
     note_names(cursor, definition)?;
-    definition.validates = cursor.contains("validate");
+    definition.validates = cursor.contains("validate type attach detach enforced");
     definition.rechecks = cursor.contains("validate type attach");
     while !cursor.is_done() {
         if cursor.eat("references") {

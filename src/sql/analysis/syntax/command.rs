@@ -59,7 +59,7 @@ pub struct Definition {
     pub drops: bool,
     /// Tables that it validates a constraint against.
     pub checked: Vec<Name>,
-    /// It may validate a foreign key that its tables already have.
+    /// It may validate the foreign keys that lead from or to its tables.
     pub validates: bool,
     /// Tables in which it finds no row that stands in its way, as a duplicate or a value that cannot be indexed would.
     pub cleared: Vec<Name>,
