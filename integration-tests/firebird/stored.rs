@@ -271,7 +271,7 @@ async fn a_prepared_insert_keeps_the_default_that_it_was_prepared_with() {
         run(target, "ALTER TABLE t ALTER n SET DEFAULT 7").await;
         client.request(&request::execute(statement, handle, &Call::default())).await.unwrap();
         client.commit(handle).await.unwrap();
-        assert_eq!(run(&db, "SELECT n FROM t").await, "5");
+        assert_eq!(run(&db, "SELECT n FROM t").await, "5", "proxied: {proxied}");
     }
 }
 

@@ -247,3 +247,14 @@ async fn a_transaction_is_not_replayed_from_session_state_that_its_first_attempt
         assert_eq!((retries(&proxy, "ineligible").await, retries(&proxy, "diverged").await), (1.0, 0.0), "{use_of_it}");
     }
 }
+
+#[tokio::test]
+async fn a_transaction_that_sets_its_tenant_before_each_statement_is_replayed() {
+    let db = Database::with(ACCOUNTS).await;
+    let proxy = Proxy::start(&db, &[]).await;
+    let (victim, sets) = (proxy.connect().await, "SELECT set_config('app.tenant', '1', true)");
+    victim.run(&format!("BEGIN; {sets}; SELECT current_setting('app.tenant'); {sets}")).await;
+    proxy.connect().await.run(BUMP).await;
+    victim.run(&format!("{BUMP}; COMMIT")).await;
+    assert_eq!(balances(&db).await, "12 20 30");
+}

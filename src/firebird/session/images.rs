@@ -23,9 +23,9 @@ const RETURNS_ONE_ROW: i32 = 8;
 
 pub struct Twin {
     plan: Arc<Plan>,
-    handle: Handle,
+    pub handle: Handle,
     /// `None` if it is of no use.
-    prepared: Option<Arc<Prepared>>,
+    pub prepared: Option<Arc<Prepared>>,
     /// Its counts of changed rows, while its run is the statement's last.
     pub records: Option<Bytes>,
 }
@@ -57,16 +57,10 @@ impl Session {
         let Some(own) = self.objects.statements.get(&statement) else { return Ok(None) };
         if !own.twin.as_ref().is_some_and(|twin| Arc::ptr_eq(&twin.plan, plan) || twin.plan == *plan) {
             // The client's statement goes on with the defaults and the order of columns that it was prepared with.
-            let (schema, latest) = (&self.database.schema, self.database.schema.latest());
-            let is_as_prepared = |prepared: &&Arc<Prepared>| {
-                schema.is_current(&latest)
-                    && prepared.born.as_ref().is_some_and(|born| born.generation == latest.generation)
-            };
-            let Some(Sql { text, dialect }) =
-                own.prepared.as_ref().filter(is_as_prepared).map(|prepared| prepared.sql.clone())
-            else {
+            let Some(original) = own.prepared.clone().filter(|prepared| !self.is_older_than_schema(prepared)) else {
                 return Ok(None);
             };
+            let Sql { text, dialect } = original.sql.clone();
             let end = Lexer::new(&text).filter(|token| !token.is(";")).last().map_or(0, |token| token.end());
             let sql = Sql { text: [&text[..end], returning.suffix.as_bytes()].concat().into(), dialect };
             self.drop_twin(statement).await?;
@@ -75,7 +69,9 @@ impl Session {
             let described = self.ask(&request::prepare(backend, handle, &sql, &[STATEMENT_TYPE])).await?;
             // Firebird 5 makes a cursor of an UPDATE or DELETE with RETURNING, which fails if it finds no row.
             let accepted = described.is_ok_and(|response| info::description(&response.data) == [RETURNS_ONE_ROW]);
-            let prepared = accepted.then(|| Arc::new(Prepared::new(sql, self.utf8)));
+            let mut prepared = Prepared::new(sql, self.utf8);
+            prepared.born.clone_from(&original.born);
+            let prepared = accepted.then(|| Arc::new(prepared));
             self.objects.statements.entry(statement).or_default().twin =
                 Some(Twin { plan, handle, prepared, records: None });
         }

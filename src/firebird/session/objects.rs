@@ -105,6 +105,15 @@ impl Objects {
         self.blobs.remove(&handle);
     }
 
+    /// The backend's handle of a statement without a cursor, or of a twin, if it is still prepared.
+    pub fn holder_of(&self, prepared: &Arc<Prepared>) -> Option<Handle> {
+        let is_it = |held: &Option<Arc<Prepared>>| held.as_ref().is_some_and(|held| Arc::ptr_eq(held, prepared));
+        self.statements.iter().filter(|_| !prepared.has_cursor).find_map(|(handle, statement)| match &statement.twin {
+            Some(twin) if is_it(&twin.prepared) => Some(twin.handle),
+            _ => is_it(&statement.prepared).then_some(*handle),
+        })
+    }
+
     pub fn cursor(&mut self, statement: Handle) -> Option<&mut Cursor> {
         self.statements.get_mut(&statement)?.cursor.as_mut()
     }

@@ -70,6 +70,12 @@ impl Session {
         if schema.is_current(&latest) { Some(latest) } else { Box::pin(schema.current()).await }
     }
 
+    /// Whether the schema may have changed since a statement was prepared.
+    pub(super) fn is_older_than_schema(&self, prepared: &Prepared) -> bool {
+        let (schema, latest) = (&self.database.schema, self.database.schema.latest());
+        !schema.is_current(&latest) || prepared.born.as_ref().is_none_or(|born| born.generation != latest.generation)
+    }
+
     /// Plans a run, and notes what it may do.
     pub(super) async fn plan(
         &mut self,

@@ -102,6 +102,12 @@ impl Session {
                 self.objects.cursor(own).into_iter().for_each(|cursor| cursor.backend = backend);
                 Some(own)
             }
+            // Prepared again, it would take the defaults and the order of columns of the new schema.
+            None if let Some(holder) =
+                self.objects.holder_of(prepared).filter(|_| self.is_older_than_schema(prepared)) =>
+            {
+                Some(holder)
+            }
             None if prepared.has_cursor || counts || call.parameters.is_some() => {
                 let scratch = match self.objects.scratch {
                     Some(scratch) => scratch,

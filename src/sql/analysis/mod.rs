@@ -149,7 +149,7 @@ pub(crate) struct SessionUse {
     pub relies_on_replication_role: bool,
     /// One of its routines may set `session_replication_role`.
     pub sets_replication_role: bool,
-    /// It reads a setting. One that a rollback has undone is left empty, and not undefined as it was.
+    /// It reads a setting that may be undefined. One that a rollback has undone is left empty, and not undefined as it was.
     pub reads_settings: bool,
     /// It reads what the session last drew from a sequence, which a rollback does not restore.
     pub reads_last_drawn: bool,

@@ -75,6 +75,9 @@ impl<'c> Planner<'c> {
         let traits = self.catalog.particulars.of_routine(routine.id);
         self.returns_sets |= traits.returns_set;
         self.marks.volatile_calls += usize::from(traits.volatile);
+        if postgres::may_read_undefined_setting(routine, arguments.len()) {
+            self.note_session_use(|session| session.reads_settings = true);
+        }
         if !is_users(routine) {
             return self.run(routine, Locals::default());
         }
@@ -218,7 +221,7 @@ impl<'c> Planner<'c> {
         }
         self.note_session_use(|session| {
             session.reads_last_drawn |= postgres::reads_last_drawn(name);
-            session.reads_settings |= postgres::reads_settings(name);
+
             session.moves_cursors |= postgres::moves_cursor(name);
         });
         self.effects.irreversible |= postgres::writes_files(name) || firebird::outlasts_rollback(name);

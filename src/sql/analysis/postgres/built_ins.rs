@@ -138,8 +138,9 @@ pub fn moves_cursor(name: &str) -> bool {
     name == "cursor_to_xml"
 }
 
-pub fn reads_settings(name: &str) -> bool {
-    name == "current_setting"
+/// With one argument, `current_setting` fails for a setting that is undefined. No arguments means that they are not known.
+pub fn may_read_undefined_setting(routine: &Routine, arguments: usize) -> bool {
+    routine.name == "current_setting" && arguments != 1
 }
 
 /// Whether a call of this name is part of the grammar from version 16 on, and a user's function before.

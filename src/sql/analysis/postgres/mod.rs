@@ -17,7 +17,7 @@ mod unlocking;
 pub use built_ins::{
     BuiltIn, LARGE_OBJECTS, SYSTEM_SCHEMA, TEMPORARY_SCHEMA, built_in, built_in_type, comparison_of, declared_type,
     draws_new_value, element_type, holds_settings, is_grammar_call, is_system_column, is_system_name, is_temporary,
-    is_unnest, moves_cursor, reads_last_drawn, reads_settings, writes_files,
+    is_unnest, may_read_undefined_setting, moves_cursor, reads_last_drawn, writes_files,
 };
 pub use command::{exports_snapshot, may_commit, origin, parse_name, parse_stored, rule, script, statement};
 pub use execute::{arguments, declared_type_names, has_plain_arguments};
