@@ -113,3 +113,15 @@ async fn a_role_that_was_taken_in_the_same_query_keeps_its_statements_too() {
         "{error:?}"
     );
 }
+
+#[tokio::test]
+async fn a_routine_that_commits_inside_is_named_to_its_own_role() {
+    let routine = "CREATE PROCEDURE job() LANGUAGE plpgsql AS $$ BEGIN UPDATE account SET balance = 0 WHERE id = 1; COMMIT; END $$";
+    let db = Database::with(&format!("{ACCOUNTS}; {routine}")).await;
+    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    let victim = proxy.connect().await;
+    victim.run("BEGIN; TABLE account").await;
+    proxy.connect().await.run("CALL job()").await;
+    let error = victim.attempt("COMMIT").await.unwrap_err();
+    assert!(error.detail().is_some_and(|detail| detail.contains("CALL job()")), "{error:?}");
+}

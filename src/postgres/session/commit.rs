@@ -248,7 +248,10 @@ impl Session {
             return Ok(());
         };
         // A role that has not been probed may be anybody's, so the transaction is taken for nobody else's.
-        ticket.set_owner((self.context.roles(), self.context.stale.then(|| ticket.id())));
+        match self.context.stale {
+            true => ticket.set_owner(ticket.id()),
+            false => ticket.set_owner(self.context.roles()),
+        }
         let verdict = self.database.certify(ticket, footprint, &self.context.application, read_committed);
         Ok(self.signals.unless_cancelled(verdict).await.ok_or_else(Fields::cancelled)??)
     }
