@@ -25,10 +25,7 @@ fn digest(parts: impl Hash) -> u64 {
 
 impl Catalog {
     pub(crate) fn compiled_facts(&self) -> BTreeSet<CompiledFact> {
-        let code = |id: &RoutineId| match self.routine(*id).map(|routine| &routine.body) {
-            Some(Body::Procedural(text)) => Some(text),
-            _ => None,
-        };
+        let code = |id: &RoutineId| self.routine(*id).and_then(|routine| routine.body.text());
         let callable = self.routines().filter(|routine| routine.body != Body::BuiltIn);
         let mut facts: BTreeSet<_> =
             callable.map(|routine| (routine.name.clone(), digest(code(&routine.id)))).collect();

@@ -92,3 +92,13 @@ pub struct Operator {
     /// It takes types whose values we compare, so it may stand in for the built-in operator of its name.
     pub shadows: bool,
 }
+
+impl Body {
+    /// The source, in whichever language it is.
+    pub(crate) fn text(&self) -> Option<&str> {
+        match self {
+            Self::Sql(text) | Self::BoundSql(text) | Self::Procedural(text) => Some(text),
+            Self::BuiltIn | Self::Harmless | Self::Opaque => None,
+        }
+    }
+}

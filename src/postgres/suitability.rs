@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use dashmap::DashMap;
-use tokio_postgres::{Client, SimpleQueryMessage};
+use tokio_postgres::Client;
 
 use super::authenticate::{asks_for_nothing, receive};
+use super::catalog::value;
 use super::connect::Dialer;
 use super::peer::Peer;
 use super::wire::backend::tag;
@@ -16,15 +17,6 @@ use crate::coordinator::{Signal, Signals};
 
 pub const SHARED_SESSIONS: &str = "the backend shares its sessions between connections, as a pooler in transaction mode \
     does, so nothing can be guaranteed; point --backend at the server itself, and put the pooler in front of the proxy";
-
-/// Unlike a prepared statement, a simple query works through any pooler.
-async fn value(client: &Client, query: &str) -> anyhow::Result<String> {
-    let cell = |message| match message {
-        SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten().map(str::to_owned),
-        _ => None,
-    };
-    Ok(client.simple_query(query).await?.into_iter().find_map(cell).unwrap_or_default())
-}
 
 /// Before these releases, a VACUUM in a pipeline committed the writes ahead of it, which we could not certify.
 pub async fn check_version(client: &Client) -> anyhow::Result<()> {

@@ -80,6 +80,11 @@ impl<'a> Token<'a> {
             && self.text.eq_ignore_ascii_case(text.as_bytes())
     }
 
+    /// Whether it is one of some words, which have spaces between them.
+    pub(crate) fn is_any(&self, words: &str) -> bool {
+        words.split(' ').any(|word| self.is(word))
+    }
+
     /// The name as the server stores it: folded unless quoted, and cut to length. `None` if we cannot tell.
     pub fn name(&self, lexing: Lexing) -> Option<String> {
         let mut name = match self.kind {

@@ -133,11 +133,8 @@ fn list_columns(source: &str, inserts: &[Insert], blr: &[u8]) -> Option<String> 
 pub fn spell_out_star(source: &str, bases: &[Option<(&str, &str)>]) -> Option<String> {
     let tokens: Vec<_> = Lexer::new(source.as_bytes()).collect();
     // A base is the column under a derived table or a CTE, which may go by another name above it.
-    let derives = |words: &[Token]| {
-        ["from", "join", ",", "("].iter().any(|word| words[0].is(word))
-            && words[1].is("(")
-            && (words[2].is("select") || words[2].is("with"))
-    };
+    let derives =
+        |words: &[Token]| words[0].is_any("from join , (") && words[1].is("(") && words[2].is_any("select with");
     if !tokens.first()?.is("select") || tokens.windows(3).any(derives) || tokens.iter().any(|token| token.is("union")) {
         return None;
     }

@@ -58,7 +58,7 @@ SELECT json_build_object(
         FROM pg_cast c LEFT JOIN extension e ON e.classid = 'pg_cast'::regclass AND e.objid = c.oid
         WHERE c.oid >= 16384 AND c.castmethod <> 'i' ORDER BY c.oid) r),
 
-    'operators', array(SELECT to_json(r) FROM (
+'operators', array(SELECT to_json(r) FROM (
     SELECT o.oprname AS symbol, ARRAY[o.oprleft, o.oprright]::int8[] AS operands, o.oprcode::oid::int8 AS routine, e.extname AS extension
     FROM pg_operator o LEFT JOIN extension e ON e.classid = 'pg_operator'::regclass AND e.objid = o.oid
     WHERE o.oid >= 16384 AND o.oprcode::oid <> 0 ORDER BY o.oid) r),

@@ -55,7 +55,8 @@ pub async fn load(client: &Client) -> Result<Catalog, Error> {
     Ok(catalog)
 }
 
-async fn value(client: &Client, query: &str) -> Result<String, Error> {
+/// The first cell of a simple query, which works through any pooler as a prepared statement does not.
+pub(super) async fn value(client: &Client, query: &str) -> Result<String, Error> {
     let value = |message| match message {
         SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten().map(str::to_owned),
         _ => None,

@@ -67,9 +67,6 @@ impl Session {
             let step = Step::Acknowledged(Acknowledgement::default());
             self.link.expected.push_back(Expected { step, own: true, rewrite: entry.rewrite.clone() });
         }
-        if entry.prepared.statement.command.may_take_snapshot() {
-            self.open_snapshot();
-        }
     }
 
     /// Sends a Close of our own, and records `remains` under the name.

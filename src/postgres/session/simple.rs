@@ -82,7 +82,7 @@ impl Session {
 
     /// Sends as many statements as can go together, starting at `first`, and returns where the next piece starts.
     async fn send_piece(&mut self, query: &Query<'_>, first: usize) -> Flow<usize> {
-        let piece = first..self.piece_end(query, first);
+        let piece = first..self.piece_end(query.statements, first);
         let statements = &query.statements[piece.clone()];
         if first == 0 && !is_surely_valid(query, piece.end) {
             Box::pin(self.check_syntax(query.text)).await?;
@@ -185,9 +185,7 @@ impl Session {
         Ok(())
     }
 
-    fn piece_end(&self, query: &Query, first: usize) -> usize {
-        let statements = query.statements;
-
+    fn piece_end(&self, statements: &[Statement], first: usize) -> usize {
         let mut savepoints = self.open.transaction.ledger.savepoints().next().is_some();
         for (at, statement) in statements.iter().enumerate().skip(first) {
             let target = self.resolve(&statement.command);

@@ -268,9 +268,7 @@ impl Session {
         let Some(portal) = self.open.waiting_portal.take() else { return };
         let mut run = self.bound_run(&portal);
         portal.planned.iter().for_each(|planned| self.note_plan(&mut run, planned));
-        if let Some((footprint, _)) = run.finish(Ending::Completed { rows: None, imaged: false }) {
-            self.open.transaction.ledger.record_for_good(footprint);
-        }
+        self.record_as_run(&mut run);
     }
 
     /// The same where the backend is about to commit, for a portal whose routines may have run when it was planned.
@@ -287,9 +285,13 @@ impl Session {
             let mut run = Run::new(Command::Data(Data::Other));
             self.open_snapshot();
             self.start_execution(&mut run, planned, Arguments::Unknown);
-            if let Some((footprint, _)) = run.finish(Ending::Completed { rows: None, imaged: false }) {
-                self.open.transaction.ledger.record_for_good(footprint);
-            }
+            self.record_as_run(&mut run);
+        }
+    }
+
+    fn record_as_run(&mut self, run: &mut Run) {
+        if let Some((footprint, _)) = run.finish(Ending::Completed { rows: None, imaged: false }) {
+            self.open.transaction.ledger.record_for_good(footprint);
         }
     }
 
@@ -297,9 +299,7 @@ impl Session {
     pub(super) fn failed_run(&mut self, reader: Reader) -> Box<Run> {
         let mut run = Run::new(Command::Data(Data::Other));
         match reader {
-            Reader::Parse(planned) if planned.plan.session_use.calls_routines => {
-                self.start_execution(&mut run, &planned, Arguments::Unknown)
-            }
+            Reader::Parse(planned) => self.start_execution(&mut run, &planned, Arguments::Unknown),
             Reader::Bind(portal) if portal.calls_routines() => run = self.portal_run(&portal),
             _ => {}
         }

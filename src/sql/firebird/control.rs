@@ -64,9 +64,7 @@ pub(crate) fn resets_session(text: &[u8]) -> bool {
 }
 
 pub(crate) fn is_change(text: &[u8]) -> bool {
-    Lexer::new(text)
-        .next()
-        .is_some_and(|first| ["insert", "update", "delete", "merge"].iter().any(|word| first.is(word)))
+    Lexer::new(text).next().is_some_and(|first| first.is_any("insert update delete merge"))
 }
 
 /// A DDL statement about something that has stored text.
@@ -80,13 +78,12 @@ pub(crate) struct Redefinition {
 }
 
 pub(crate) fn redefinition(text: &[u8]) -> Option<Redefinition> {
-    let is_any = |token: &Token, words: &str| words.split(' ').any(|word| token.is(word));
     let name = |token: Token| String::from_utf8(super::lexer::name(&token)?).ok();
-    let mut tokens = Lexer::new(text).skip_while(|token| is_any(token, "create or alter recreate drop"));
-    let kind = tokens.next().filter(|kind| is_any(kind, "procedure function view trigger domain"))?;
+    let mut tokens = Lexer::new(text).skip_while(|token| token.is_any("create or alter recreate drop"));
+    let kind = tokens.next().filter(|kind| kind.is_any("procedure function view trigger domain"))?;
     let (own, is_trigger) = (name(tokens.next()?)?, kind.is("trigger"));
     let header = tokens.take_while(|token| is_trigger && !token.is("as"));
-    let subject = header.skip_while(|token| !is_any(token, "for on")).nth(1);
+    let subject = header.skip_while(|token| !token.is_any("for on")).nth(1);
     Some(Redefinition {
         name: own,
         drops: Lexer::new(text).next()?.is("drop"),

@@ -61,7 +61,7 @@ pub fn may_commit<'c>(
     mut routines: impl Iterator<Item = &'c Routine>,
     is_declared: impl Fn(&Routine) -> bool,
 ) -> bool {
-    let defines = Lexer::new(source.shape()).next().is_some_and(|first| DEFINING.split(' ').any(|word| first.is(word)));
+    let defines = Lexer::new(source.shape()).next().is_some_and(|first| first.is_any(DEFINING));
     !defines && (says_autonomous(source.shape()) || routines.any(|routine| routine.autonomous && !is_declared(routine)))
 }
 

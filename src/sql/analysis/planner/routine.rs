@@ -155,9 +155,7 @@ impl<'c> Planner<'c> {
         }
         let traits = self.catalog.particulars.of_routine(routine.id);
         frame.replica = if traits.sets_replication_role { Some(true) } else { frame.replica };
-        if let Body::Sql(text) | Body::BoundSql(text) | Body::Procedural(text) = &routine.body
-            && postgres::names_replication_role(text.as_bytes())
-        {
+        if routine.body.text().is_some_and(|text| postgres::names_replication_role(text.as_bytes())) {
             self.note_session_use(|session| session.sets_replication_role = true);
         }
         let names = routine.arguments.iter().map(|argument| argument.name.clone());

@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use crate::catalog::{Body, Catalog, Routine};
+use crate::catalog::Catalog;
 use crate::sql::analysis::Source;
 
 const UNLOCK_ALL: &str = "pg_advisory_unlock_all";
@@ -13,7 +13,8 @@ pub fn may_unlock_all(source: &Source, catalog: &Catalog) -> bool {
     let statement = String::from_utf8_lossy(source.shape());
     let triggers = catalog.relations().flat_map(|relation| &relation.triggers);
     let mut seen: HashSet<_> = triggers.map(|trigger| trigger.routine).collect();
-    let mut pending: Vec<_> = seen.iter().filter_map(|id| text(catalog.routine(*id)?)).chain([&*statement]).collect();
+    let mut pending: Vec<_> =
+        seen.iter().filter_map(|id| catalog.routine(*id)?.body.text()).chain([&*statement]).collect();
     while let Some(code) = pending.pop() {
         for word in code.split(|letter: char| !letter.is_alphanumeric() && letter != '_') {
             let folded = word.to_ascii_lowercase();
@@ -21,15 +22,8 @@ pub fn may_unlock_all(source: &Source, catalog: &Catalog) -> bool {
                 return true;
             }
             let named = catalog.routines_named(word).chain(catalog.routines_named(&folded));
-            pending.extend(named.filter(|routine| seen.insert(routine.id)).filter_map(text));
+            pending.extend(named.filter(|routine| seen.insert(routine.id)).filter_map(|routine| routine.body.text()));
         }
     }
     false
-}
-
-fn text(routine: &Routine) -> Option<&str> {
-    match &routine.body {
-        Body::Sql(text) | Body::BoundSql(text) | Body::Procedural(text) => Some(text),
-        Body::BuiltIn | Body::Harmless | Body::Opaque => None,
-    }
 }
