@@ -2,6 +2,9 @@
 
 export TOOLS_DIR ?= $(CURDIR)/target/tools
 CARGO := scripts/with-tools cargo
+BUILD_DIR := $(or $(CARGO_TARGET_DIR),target)
+RUFF := RUFF_CACHE_DIR="$(BUILD_DIR)/ruff" "$(TOOLS_DIR)/python-lint/bin/ruff"
+MYPY := PYTHONPATH="$(TOOLS_DIR)/python-lint" scripts/with-tools python3 -m mypy --cache-dir "$(BUILD_DIR)/mypy"
 
 # The suites that run a second time, on the newest PostgreSQL.
 CORE_SUITES := guarantee:: protocol::
@@ -15,7 +18,7 @@ OTHER_RELEASES ?= 13 14 16.2 16 17
 # Many tests wait for a server or a timeout, so one more than there are cores keeps them all busy.
 export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 
-.PHONY: demo test test-versions lint compile bench tools
+.PHONY: demo test test-versions lint compile bench applications tools
 
 demo:
 	@scripts/install $(if $(filter --firebird,$(ARGS)),firebird,demo)
@@ -38,6 +41,9 @@ test-versions: tools
 lint:
 	@scripts/install lint
 	scripts/with-tools shellcheck scripts/servers.sh
+	$(RUFF) check applications
+	$(RUFF) format --check applications
+	$(MYPY) --strict --config-file applications/mypy.ini applications
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --lib --no-deps --document-private-items
@@ -48,6 +54,11 @@ compile: lint
 bench:
 	@scripts/install bench
 	$(CARGO) run --locked --release -- bench compare --output target/bench $(ARGS)
+
+applications:
+	@scripts/install applications
+	$(CARGO) build --locked --release
+	PYTHONPATH="$(TOOLS_DIR)/python-applications" scripts/with-tools python3 -m applications --unskew "$(BUILD_DIR)/release/unskew" $(ARGS)
 
 tools:
 	@scripts/install test

@@ -1,0 +1,1 @@
+"""A procrastinate queue with concurrent producers and workers."""
