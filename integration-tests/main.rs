@@ -12,5 +12,6 @@ mod layers;
 mod modes;
 mod operations;
 mod protocol;
+mod read_committed;
 mod relay;
 mod support;

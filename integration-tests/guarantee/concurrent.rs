@@ -4,18 +4,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::history::{self, Fate, Fault, Place, Run, Summary, Transaction};
-use super::postgres::Connection;
+use super::postgres::{Connection, READ_COMMITTED, SNAPSHOT};
 use crate::support::*;
 
 const CLIENTS: usize = 9;
 const COMMITS: u64 = 500;
 
-async fn race(db: &Database, target: &Endpoint) -> Result<Summary, Fault> {
+async fn race(db: &Database, target: &Endpoint, levels: &[&str]) -> Result<Summary, Fault> {
     let mut direct = Connection::open(db, 0).await.unwrap();
     db.connect().await.run("TRUNCATE trail, pile").await;
     history::fill(&mut direct).await;
     let run = Run::new(seed());
-    let clients = run.drive(CLIENTS, async |client| Connection::open(target, client).await);
+    let clients = run
+        .drive(CLIENTS, async |client| Connection::with_options(target, client, levels[client % levels.len()]).await);
     tokio::join!(clients, async {
         run.wait_for_commits(scaled(COMMITS)).await;
         run.stop();
@@ -28,7 +29,7 @@ async fn snapshot_isolation_commits_a_cycle() {
     let db = Database::with(history::TABLES).await;
     let delayed = Forwarder::with_delays(&db, seed(), Duration::from_millis(3)).await;
     for target in [&*db, &*delayed] {
-        let verdict = race(&db, target).await;
+        let verdict = race(&db, target, &[SNAPSHOT]).await;
         assert!(matches!(verdict, Err(Fault::Cycle(_))), "{verdict:?}");
     }
 }
@@ -36,15 +37,19 @@ async fn snapshot_isolation_commits_a_cycle() {
 async fn stays_serializable(mode: &str, max_delay: Duration) {
     let db = Database::with(history::TABLES).await;
     let backend = Forwarder::with_delays(&db, seed(), max_delay).await;
-    for retries in ["0", "3"] {
+    for (retries, levels) in [("0", &[SNAPSHOT][..]), ("3", &[SNAPSHOT, READ_COMMITTED, READ_COMMITTED])] {
         let proxy =
             Proxy::start(if max_delay.is_zero() { &db } else { &backend }, &["--mode", mode, "--retries", retries])
                 .await;
-        let summary = race(&db, &proxy).await.unwrap_or_else(|fault| panic!("with {retries} retries: {fault:?}"));
+        let summary =
+            race(&db, &proxy, levels).await.unwrap_or_else(|fault| panic!("with {retries} retries: {fault:?}"));
         println!("with {retries} retries: {summary:?}");
         assert!(summary.committed_updaters as u64 > COMMITS / 4, "updaters starve");
         assert_eq!(summary.unknown, 0, "connections broke");
-        assert!(mode != "validate" || summary.aborted_readers == 0, "validate aborted a reader");
+        assert!(
+            mode != "validate" || levels != [SNAPSHOT] || summary.aborted_readers == 0,
+            "validate aborted a reader"
+        );
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::families::{Family, PORTABLE, POSTGRES};
 use super::papers::{ITEMS, anomalies, notation};
-use super::postgres::{Connection, SERIALIZABLE, SNAPSHOT};
+use super::postgres::{Connection, READ_COMMITTED, SERIALIZABLE, SNAPSHOT};
 use super::replay::{Outcome, Schedule, Tables, play};
 use super::session::Failure;
 use crate::support::*;
@@ -91,13 +91,23 @@ async fn snapshot_isolation_fails_serial_replay_in_every_family() {
 
 in_every_mode!(random_interleavings_have_a_serial_order);
 async fn random_interleavings_have_a_serial_order(mode: &str) {
+    replay_families(mode, [SNAPSHOT, if mode == "precise" { SNAPSHOT } else { READ_COMMITTED }]).await;
+}
+
+#[tokio::test]
+async fn random_interleavings_at_read_committed_have_a_serial_order() {
+    replay_families("precise", [READ_COMMITTED; 2]).await;
+}
+
+/// The first level is played without retries, and the second with them.
+async fn replay_families(mode: &str, levels: [&str; 2]) {
     let db = database_with(families().map(|family| family.tables)).await;
     let mut cases = Cases::default();
     for (round, retries) in [(0, "0"), (1, "3")] {
         let proxy = Proxy::start(&db, &["--mode", mode, "--retries", retries]).await;
         for family in families_for(&db).await {
             let check = async {
-                let mut stage = Stage::new(&db, &proxy, SNAPSHOT).await;
+                let mut stage = Stage::new(&db, &proxy, levels[round as usize]).await;
                 // Each mode and round gets other schedules, which widens the search at no cost.
                 let base = seed() << 32 | u64::from(mode.as_bytes()[0]) << 24 | round << 23;
                 for case in 0..scaled(CASES_PER_FAMILY) {

@@ -25,3 +25,4 @@ pub mod session;
 mod skew;
 mod snapshots;
 mod timing;
+mod waits;

@@ -25,11 +25,14 @@ impl Style {
 }
 
 pub const SNAPSHOT: &str = r"-c default_transaction_isolation=repeatable\ read";
+pub const READ_COMMITTED: &str = r"-c default_transaction_isolation=read\ committed";
 pub const SERIALIZABLE: &str = "-c default_transaction_isolation=serializable";
 
 pub struct Connection {
     client: Client,
     style: Style,
+    /// It begins each transaction with a lock that nobody else wants, so the proxy moves it to READ COMMITTED at once.
+    locks_first: bool,
     prepared: HashMap<String, tokio_postgres::Statement>,
 }
 
@@ -49,11 +52,12 @@ impl Connection {
         connections
     }
 
-    async fn with_options(endpoint: &Endpoint, number: usize, options: &str) -> Result<Self, Failure> {
+    pub async fn with_options(endpoint: &Endpoint, number: usize, options: &str) -> Result<Self, Failure> {
         let login = patiently("a login", endpoint.config().options(options).connect(NoTls)).await;
         let (client, connection) = login.map_err(|_| Failure::Disconnected)?;
         tokio::spawn(connection);
-        Ok(Self { client, style: Style::ALL[number % Style::ALL.len()], prepared: HashMap::new() })
+        let locks_first = options.contains(READ_COMMITTED) && number.is_multiple_of(2);
+        Ok(Self { client, locks_first, style: Style::ALL[number % Style::ALL.len()], prepared: HashMap::new() })
     }
 
     async fn simple(&self, sql: &str) -> Result<Answer, Error> {
@@ -96,7 +100,9 @@ impl Connection {
 
 impl Session for Connection {
     async fn begin(&mut self, read_only: bool) -> Result<(), Failure> {
-        self.simple(if read_only { "BEGIN READ ONLY" } else { "BEGIN" }).await.map(drop).map_err(failure)
+        let begin = if read_only { "BEGIN READ ONLY" } else { "BEGIN" };
+        let lock = if self.locks_first { "; SELECT pg_advisory_xact_lock(pg_backend_pid())" } else { "" };
+        self.simple(&format!("{begin}{lock}")).await.map(drop).map_err(failure)
     }
 
     async fn execute(&mut self, statement: &Statement) -> Result<Answer, Failure> {

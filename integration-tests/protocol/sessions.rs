@@ -145,7 +145,7 @@ async fn an_unused_database_can_be_dropped_and_made_anew() {
 #[tokio::test]
 async fn commits_and_each_kind_of_abort_are_counted() {
     let db = Database::with(TABLE).await;
-    let proxy = Proxy::start(&db, &["--retries", "0"]).await;
+    let proxy = Proxy::start(&db, &["--retries", "0", "--statement-snapshots", "off"]).await;
     let (a, b) = (proxy.connect().await, proxy.connect().await);
     let update = |id| format!("UPDATE t SET n = n + 1 WHERE id = {id}");
 

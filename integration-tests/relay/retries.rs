@@ -8,6 +8,9 @@ use crate::support::*;
 
 const BUMP: &str = "UPDATE account SET balance = balance + 1 WHERE id = 1";
 
+/// Otherwise the transaction would move to READ COMMITTED, and meet no conflict.
+const ONE_SNAPSHOT: [&str; 2] = ["--statement-snapshots", "off"];
+
 /// A transaction whose snapshot is older than a committed update of account 1, so that its own will conflict.
 async fn overtaken(proxy: &Proxy, opening: &[&str]) -> Wire {
     let mut victim = proxy.wire().await;
@@ -81,7 +84,7 @@ async fn the_debug_log_follows_a_transaction_through_its_replay_and_shows_no_val
     assert!(spans.starts_with("connection{number=") && spans.contains(":transaction{number="), "{spans}");
     let events: Vec<_> = log.lines().filter_map(|line| line.split_once(spans)?.1.split_whitespace().next()).collect();
     let attempt = ["statement", "registered", "snapshot", "statement"];
-    assert_eq!(events, [&attempt[..], &["replaying"], &attempt, &["may", "ended"]].concat());
+    assert_eq!(events, [&attempt[..], &["replaying", "moving"], &attempt, &["may", "ended"]].concat());
     assert!(!log.contains("987654321"));
 }
 
@@ -132,7 +135,7 @@ async fn a_deadlock_is_replayed() {
 #[tokio::test]
 async fn prepared_statements_are_as_the_client_left_them() {
     let db = Database::with(ACCOUNTS).await;
-    let proxy = Proxy::start(&db, &[]).await;
+    let proxy = Proxy::start(&db, &ONE_SNAPSHOT).await;
     for (read, ending) in
         [("SELECT 7", "2, C UPDATE 1, Z T"), ("SELECT balance FROM account WHERE id = 1", "2, E 40001, Z E")]
     {
@@ -165,7 +168,7 @@ async fn copied_data_is_replayed() {
 #[tokio::test]
 async fn what_a_rollback_does_not_undo_is_not_repeated() {
     let db = Database::with(ACCOUNTS).await;
-    let proxy = Proxy::start(&db, &[]).await;
+    let proxy = Proxy::start(&db, &ONE_SNAPSHOT).await;
     let lasting = [
         "SELECT pg_advisory_lock(1)",
         "DO $$ BEGIN EXECUTE 'SELECT ' || 1; END $$",
@@ -203,7 +206,7 @@ async fn wait_for_lock(db: &Database) {
 #[tokio::test]
 async fn a_cancel_stops_a_replay() {
     let db = Database::with(ACCOUNTS).await;
-    let proxy = Proxy::start(&db, &[]).await;
+    let proxy = Proxy::start(&db, &ONE_SNAPSHOT).await;
     let mut victim = overtaken(&proxy, &["SELECT pg_advisory_xact_lock(5)"]).await;
     // The blocker queues for the lock now, and so gets it before the replay does.
     let mut blocker = db.wire().await;
@@ -262,7 +265,7 @@ async fn a_transaction_is_not_replayed_from_session_state_that_its_first_attempt
         ("DECLARE jobs CURSOR WITH HOLD FOR SELECT generate_series(1, 9)", "SELECT take('jobs')"),
     ] {
         let db = Database::with(&format!("{ACCOUNTS}; {schema}")).await;
-        let proxy = Proxy::start(&db, &[]).await;
+        let proxy = Proxy::start(&db, &ONE_SNAPSHOT).await;
         let victim = proxy.connect().await;
         victim.run(state).await;
         victim.run(&format!("BEGIN; {use_of_it}")).await;

@@ -20,6 +20,8 @@ pub struct Particulars {
     pub unchecked_foreign_keys: HashSet<RelationId>,
     /// The tables that have a foreign key which is NOT VALID.
     pub unvalidated_foreign_keys: HashSet<RelationId>,
+    /// The tables that have a foreign key which is DEFERRABLE.
+    pub deferrable_foreign_keys: HashSet<RelationId>,
     /// The routines of users' casts from the row type of a relation.
     pub row_casts: HashMap<RelationId, Vec<RoutineId>>,
     /// One for each of a relation's `policies`, in their order.
@@ -31,6 +33,9 @@ pub struct Particulars {
     pub shows_used_tables: bool,
     /// Every role may list its own locks.
     pub shows_locks: bool,
+    /// The default isolation levels that the server is configured with, each for one role or for all. The first that applies
+    /// wins.
+    pub default_levels: Vec<(Option<String>, String)>,
     /// A session can have the counters of the tables that it has used emptied, as it can from version 15 on.
     pub flushes_counters: bool,
     /// Every routine that a value of some type may run: the checks and defaults of domains, and users' casts.

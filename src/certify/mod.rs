@@ -60,7 +60,7 @@ pub struct Request {
     pub id: TxnId,
     /// It closes at [`Tick::NEVER`] if the backend has not yet answered the statement that takes the snapshot.
     pub snapshot: Window,
-    /// Set for a READ COMMITTED transaction, which only `observe` meets: it took many snapshots within the window.
+    /// Set for a READ COMMITTED transaction: it took many snapshots within the window. Mode `declarative` cannot certify one.
     pub read_committed: bool,
     pub footprint: Footprint,
     /// The client's `application_name`, for explanations.

@@ -1,7 +1,7 @@
 //! What the modes that decide in Rust have in common: the calling order, disruptions, and the upkeep of the history.
 
 use super::history::{History, Neighbours, Record, Slot};
-use super::{Certifier, Conflict, Load, Outcome, Request, Tick, TxnId, Verdict, Workload};
+use super::{Certifier, Conflict, Load, Outcome, Reason, Request, Tick, TxnId, Verdict, Workload};
 use crate::footprint::{Read, Write};
 
 /// The part in which modes differ.
@@ -52,21 +52,27 @@ impl<R: Rule> Certifier for Tracker<R> {
 
     fn certify(&mut self, request: Request, now: Tick) -> Verdict {
         let Self { rule, history } = self;
-        let record = history.receive(request, now);
+        let mut record = history.receive(request, now);
         let disruption = history.disruption(&record);
         if R::ENFORCES
             && let Some(conflict) = disruption
         {
             return Verdict::Refuse(conflict);
         }
+        let objection = match record.read_committed.then(|| history.find_moment(&mut record)) {
+            Some(Err(conflict)) if R::ENFORCES => return Verdict::Refuse(conflict),
+            // To have no one snapshot is not yet an anomaly, so the search for a cycle decides.
+            Some(Err(conflict)) if conflict.reason == Reason::Cycle => disruption.or(Some(conflict)),
+            _ => disruption,
+        };
         if rule.exempts(history, &record) {
-            return disruption.map_or(Verdict::Commit, Verdict::Observe);
+            return objection.map_or(Verdict::Commit, Verdict::Observe);
         }
         // A barrier's commit waits for its predecessors, and any later transaction that touches its tables without
         // having seen it is refused. So a barrier closes no cycle, and the rule is not asked.
         let barrier = record.is_barrier();
         let (slot, neighbours) = history.admit(record);
-        let conflict = disruption.or_else(|| if barrier { None } else { rule.objection(history, slot, &neighbours) });
+        let conflict = objection.or_else(|| if barrier { None } else { rule.objection(history, slot, &neighbours) });
         if R::ENFORCES
             && let Some(conflict) = conflict
         {

@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::config::{BackendKind, Config, Flags};
+use crate::config::{BackendKind, Config, Flags, ReadCommitted};
 use crate::coordinator::{STACK_BYTES, Services};
 use crate::{firebird, postgres, telemetry};
 
@@ -20,14 +20,16 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> anyhow::Result<ExitCode> {
-    let config = Config::load(args.flags)?;
+    let (config, read_committed) = Config::load_all(args.flags)?;
     telemetry::init_logging(config.log_format, &config.log_level)?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     allow_sockets(config.max_connections);
     // It accepts connections, serves the metrics and keeps the fence. Sessions have threads of their own.
     let runtime = Builder::new_current_thread().thread_stack_size(STACK_BYTES).enable_all().build()?;
     // The main thread's stack is whatever the system gave it.
-    let serving = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || runtime.block_on(serve(config)))?;
+    let serving = std::thread::Builder::new()
+        .stack_size(STACK_BYTES)
+        .spawn(move || runtime.block_on(serve(config, read_committed)))?;
     serving.join().map_err(|_| anyhow!("the proxy stopped on an internal error"))??;
     Ok(ExitCode::SUCCESS)
 }
@@ -43,7 +45,7 @@ fn allow_sockets(connections: usize) {
     }
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
+async fn serve(config: Config, read_committed: ReadCommitted) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     // SIGHUP reloads files. Without any, it must still not end the process.
     let _hangup = signal(SignalKind::hangup())?;
@@ -54,7 +56,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         }
     };
 
-    let services = Services::new(config)?;
+    let services = Services::with(config, read_committed)?;
     let config = &services.config;
     let listener = listen(config.listen, "--listen")?;
     let mut metrics = "off".to_owned();

@@ -1,6 +1,7 @@
 //! Settings from flags, `UNSKEW_*` variables and a YAML file, and the reading of files that operators write.
 
 mod layers;
+mod read_committed;
 mod secret;
 mod settings;
 pub mod text;
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use layers::Layers;
+pub(crate) use read_committed::ReadCommitted;
 pub use secret::Secret;
 pub use settings::Flags;
 pub use url::{BackendKind, BackendUrl, Host, SslMode, UrlError};
@@ -85,6 +87,13 @@ impl Config {
     /// Flags win over the environment, and the environment over the file.
     pub fn load(flags: Flags) -> anyhow::Result<Self> {
         Self::from_layers(&Layers::gather(flags, std::env::vars_os())?)
+    }
+
+    /// The same, with the settings that have no field here.
+    pub(crate) fn load_all(flags: Flags) -> anyhow::Result<(Self, ReadCommitted)> {
+        let layers = Layers::gather(flags, std::env::vars_os())?;
+        let config = Self::from_layers(&layers)?;
+        ReadCommitted::from_layers(&layers, &config).map(|more| (config, more))
     }
 
     /// For a proxy embedded in another command: these settings, named as flags are, and no environment.

@@ -83,6 +83,16 @@ const SECTIONS: &[(&str, &[Setting])] = &[
         ],
     ),
     (
+        "Applications written for READ COMMITTED",
+        &[
+            preset("statement-snapshots", SWITCH, "true", "Let a transaction that takes locks see later commits"),
+            preset("queue-hold", "TIME", "1s", "How long an idle transaction keeps others queued; 0s for no queue"),
+            unset("exempt-roles", "NAME,...", "Users whose transactions run unprotected, at their own level"),
+            unset("exempt-applications", "NAME,...", "The same by application_name, which any client can set"),
+            preset("exempt-on-request", SWITCH, "false", "Let a transaction ask by SET LOCAL unskew.exempt = on"),
+        ],
+    ),
+    (
         "Monitoring",
         &[
             preset("metrics", "HOST:PORT", "127.0.0.1:9187", "Serve metrics, health and the conflict page, or `off`"),

@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::lessons::Lessons;
+use super::queue::Queue;
 use super::retry_queue::RetryQueue;
 use super::schema::Schema;
 use super::sequencer::{Sequencer, Ticket};
@@ -17,7 +19,7 @@ use super::suspects::Suspects;
 use super::{Abort, Contention, InDoubt, Services, Signals, Version};
 use crate::certify::{self, Conflict, Mode, Request, Tick, Verdict};
 use crate::footprint::{Extent, Footprint, Origin, Write};
-use crate::telemetry::{AbortReason, Explanation};
+use crate::telemetry::{AbortReason, Explanation, Forecast};
 use crate::transaction::Transaction;
 use crate::transaction::core::commit::FinalCatalog;
 
@@ -31,6 +33,8 @@ pub struct Database {
     pub slow_plans: SlowPlans,
     pub(super) retry_queue: RetryQueue,
     pub(crate) suspects: Suspects,
+    pub(super) lessons: Lessons,
+    pub(super) queue: Arc<Queue>,
     /// Taken by a transaction whose second look has been overtaken by a commit, so that such transactions take turns.
     pub(super) look_turn: Arc<tokio::sync::Mutex<()>>,
     /// Spreads the pauses before retries. The simulation seeds it.
@@ -62,6 +66,7 @@ impl Database {
         sequencer: Option<Arc<Sequencer>>,
     ) -> Self {
         let schema = Schema::new(&name, services.config.mode, services.rules.borrow().value.clone());
+        let queue = Queue::new(services.read_committed.queue_hold);
         let (members, in_doubt, inherited, closed) = Default::default();
         Self {
             name,
@@ -72,6 +77,8 @@ impl Database {
             slow_plans: SlowPlans::new(),
             retry_queue: RetryQueue::new(),
             suspects: Suspects::default(),
+            lessons: Lessons::default(),
+            queue,
             look_turn: Arc::default(),
             jitter: Mutex::new(rand::make_rng()),
             members,
@@ -106,26 +113,8 @@ impl Database {
         application: &Arc<str>,
         read_committed: bool,
     ) -> Result<(), Abort> {
-        if read_committed {
-            ticket.reopen_snapshot();
-        }
-        let (id, snapshot, application) = (ticket.id(), ticket.snapshot(), application.clone());
-        self.decide(ticket, Request { id, snapshot, read_committed, footprint, application }).await
-    }
-
-    /// The same, except that a refusal is only returned, and leaves the transaction running.
-    pub(super) async fn certify_tentatively(
-        &self,
-        ticket: &mut Ticket,
-        footprint: Footprint,
-        application: &Arc<str>,
-    ) -> Result<Result<(), Abort>, Box<Conflict>> {
-        let (id, snapshot, application) = (ticket.id(), ticket.snapshot(), application.clone());
-        match self.verdict(ticket, Request { id, snapshot, read_committed: false, footprint, application }, true).await
-        {
-            Some(Verdict::Refuse(conflict)) => Err(conflict),
-            verdict => Ok(self.act_on(ticket, verdict).await),
-        }
+        let request = ticket.request(footprint, application, read_committed);
+        self.decide(ticket, request).await
     }
 
     /// Certifies, before it starts, a routine that commits by itself, so that we cannot hold its commits.
@@ -159,11 +148,12 @@ impl Database {
     }
 
     async fn decide(&self, ticket: &mut Ticket, request: Request) -> Result<(), Abort> {
+        let forecast = Forecast::of(&request);
         let verdict = self.verdict(ticket, request, false).await;
-        self.act_on(ticket, verdict).await
+        self.act_on(ticket, verdict, forecast).await
     }
 
-    async fn verdict(&self, ticket: &Ticket, request: Request, may_return: bool) -> Option<Verdict> {
+    pub(super) async fn verdict(&self, ticket: &Ticket, request: Request, may_return: bool) -> Option<Verdict> {
         let asked = Instant::now();
         let verdict = ticket.sequencer().certify(request, may_return).await;
         self.services.telemetry.certification_latency(asked.elapsed());
@@ -175,12 +165,17 @@ impl Database {
 
     /// Records a conflict for which a commit is refused.
     pub(super) fn refusal(&self, ticket: &Ticket, conflict: &Conflict) -> Abort {
-        let Explanation { detail, table, .. } = self.explain(conflict, ticket);
+        let Explanation { detail, table, .. } = self.explain(conflict, ticket, None);
         let contention = Contention::over(conflict.edges.iter().map(|edge| edge.extent).min());
         Abort { table, contention, unsettled: conflict.unsettled.clone(), ..Abort::new(AbortReason::Unsafe, detail) }
     }
 
-    async fn act_on(&self, ticket: &mut Ticket, verdict: Option<Verdict>) -> Result<(), Abort> {
+    pub(super) async fn act_on(
+        &self,
+        ticket: &mut Ticket,
+        verdict: Option<Verdict>,
+        forecast: Forecast,
+    ) -> Result<(), Abort> {
         match verdict {
             Some(Verdict::Commit) => {}
             Some(Verdict::CommitAfter(earlier)) => {
@@ -189,7 +184,7 @@ impl Database {
                     return Err(Abort { unsettled: earlier, ..Abort::new(AbortReason::Unsafe, detail) });
                 }
             }
-            Some(Verdict::Observe(conflict)) => drop(self.explain(&conflict, ticket)),
+            Some(Verdict::Observe(conflict)) => drop(self.explain(&conflict, ticket, Some(forecast))),
             Some(Verdict::Refuse(conflict)) => return Err(self.refusal(ticket, &conflict)),
             None => return Err(Abort::new(AbortReason::Other, "The certifier has stopped. See the proxy's log.")),
         }

@@ -8,15 +8,19 @@ use crate::certify::Conflict;
 use crate::daemon::IdentityWrite;
 use crate::footprint::{Extent, Footprint, Origin, Read};
 use crate::sql::analysis::Plan;
-use crate::telemetry::{AbortReason, AbortVisibility, Collision, Explanation, RetryOutcome, Scope};
+use crate::telemetry::{AbortReason, AbortVisibility, Collision, Explanation, Forecast, RetryOutcome, Scope};
 use crate::transaction::Transaction;
 
 impl Database {
-    pub(super) fn explain(&self, conflict: &Conflict, victim: &Ticket) -> Explanation {
+    pub(super) fn explain(&self, conflict: &Conflict, victim: &Ticket, forecast: Option<Forecast>) -> Explanation {
         let catalog = self.schema.latest().catalog.clone().unwrap_or_default();
-        self.services
-            .telemetry
-            .conflict_for(&self.name, conflict, &*catalog as &Catalog, &|id| victim.may_see_statements_of(id))
+        self.services.telemetry.conflict_for(
+            &self.name,
+            conflict,
+            &*catalog as &Catalog,
+            &|id| victim.may_see_statements_of(id),
+            forecast,
+        )
     }
 
     /// Records an abort that the backend decided, in a statement with this footprint.

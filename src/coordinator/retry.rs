@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{Abort, Database, RetrySlot, Ticket};
 use crate::certify::TxnId;
@@ -49,7 +49,21 @@ impl Database {
 
     /// Waits for the commits of a victim's rivals, so that its retry sees them.
     pub async fn await_rivals(&self, abort: &Abort) {
-        self.outwait(&abort.unsettled).await;
+        self.await_commits(&abort.unsettled, Self::MAX_COURTESY_WAIT).await;
+    }
+
+    /// Waits for some commits that are on their way, unless one is overdue.
+    pub(super) async fn await_commits(&self, ids: &[TxnId], longest: Duration) {
+        let Some(sequencer) = self.sequencer.as_ref().filter(|_| !ids.is_empty()) else { return };
+        if let Some(due) = sequencer.due(ids) {
+            timeout_at(due.min(Instant::now() + longest), sequencer.finished(ids)).await.ok();
+        }
+    }
+
+    /// Whether a rival's commit is overdue, so that a replay would only meet it again.
+    pub(super) fn has_lasting_rival(&self, abort: &Abort) -> bool {
+        let sequencer = self.sequencer.as_ref().filter(|_| !abort.unsettled.is_empty());
+        sequencer.and_then(|sequencer| sequencer.due(&abort.unsettled)).is_some_and(|due| due <= Instant::now())
     }
 
     #[deprecated = "renamed to `await_rivals`"]

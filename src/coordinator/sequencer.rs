@@ -1,18 +1,19 @@
 //! Gives a certifier its clock, puts the events of all sessions in one order, and lets sessions wait for each other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tokio::time::Instant as Deadline;
 
 use super::owners::{Owner, Owners};
 use crate::certify::{Certifier, Load, Outcome, Request, Tick, TxnId, Verdict, Window, Workload};
-use crate::footprint::{Read, Write};
+use crate::footprint::{Footprint, Read, Write};
 
 pub struct Sequencer {
     clock: AtomicU64,
@@ -28,6 +29,8 @@ struct State {
 
 struct Open {
     started: Instant,
+    /// Set once it has asked for its verdict. If it has not finished by this time, it is not expected to do so soon.
+    due: Option<Deadline>,
     /// The names under which other transactions may import this one's snapshot.
     exported: Vec<(Arc<str>, Window)>,
     /// Dropped, which wakes the receivers, when the transaction finishes.
@@ -50,6 +53,12 @@ enum Event {
 }
 
 impl Sequencer {
+    /// How long a commit may be expected to take, and the second phase of a two-phase commit.
+    const COMMIT_TIME: Duration = Duration::from_secs(2);
+    const SECOND_PHASE_TIME: Duration = Duration::from_millis(100);
+    /// [`Self::writers`] only guides waits and replays, so it may leave some out.
+    const MAX_READS_LOOKED_UP: usize = 256;
+
     pub fn inline(certifier: Box<dyn Certifier>) -> Arc<Self> {
         Self::new(Placement::Inline(certifier))
     }
@@ -71,7 +80,7 @@ impl Sequencer {
         })
     }
 
-    fn now(&self) -> Tick {
+    pub(super) fn now(&self) -> Tick {
         Tick(self.clock.fetch_add(1, SeqCst))
     }
 
@@ -91,7 +100,7 @@ impl Sequencer {
     fn register(self: &Arc<Self>, state: &mut State, opened: Tick, closed: Option<Tick>) -> Ticket {
         let id = TxnId(state.next_id);
         state.next_id += 1;
-        state.open.insert(id, Open { started: Instant::now(), exported: Vec::new(), waiters: Vec::new() });
+        state.open.insert(id, Open { started: Instant::now(), due: None, exported: Vec::new(), waiters: Vec::new() });
         match &mut state.placement {
             Placement::Inline(certifier) => certifier.begin(id, opened),
             Placement::OwnThread { events, .. } => drop(events.send(Event::Begin(id, opened))),
@@ -105,6 +114,7 @@ impl Sequencer {
             let mut state = self.state.lock();
             if let Some(open) = state.open.get_mut(&request.id) {
                 open.exported.clear();
+                open.due = Some(Deadline::now() + Self::COMMIT_TIME);
             }
             match &mut state.placement {
                 Placement::Inline(certifier) => {
@@ -139,6 +149,25 @@ impl Sequencer {
             }
             finished.await.ok();
         }
+    }
+
+    /// The time by which all of these should have finished, unless they have.
+    pub(super) fn due(&self, ids: &[TxnId]) -> Option<Deadline> {
+        let state = self.state.lock();
+        ids.iter().filter_map(|id| state.open.get(id)?.due).min()
+    }
+
+    /// The certified transactions that had not finished at a tick, and have a write which overlaps a read and `counts`.
+    pub(super) fn writers<'r>(
+        &self,
+        reads: impl Iterator<Item = (&'r Read, Tick)>,
+        counts: fn(&Read, &Write) -> bool,
+    ) -> Vec<TxnId> {
+        let Placement::Inline(certifier) = &self.state.lock().placement else { return Vec::new() };
+        let writes = reads.take(Self::MAX_READS_LOOKED_UP).flat_map(|(read, since)| {
+            certifier.writes_since(read, since).into_iter().filter(move |(_, write)| counts(read, write))
+        });
+        Vec::from_iter(writes.map(|(writer, _)| writer).collect::<BTreeSet<_>>())
     }
 
     /// The unfinished transactions other than this one.
@@ -245,6 +274,25 @@ impl Ticket {
 
     pub(super) fn snapshot(&mut self) -> Window {
         Window { opened: self.opened, closed: *self.closed.get_or_insert_with(|| self.sequencer.now()) }
+    }
+
+    /// The window as it is so far, which leaves it open.
+    pub(super) fn snapshot_so_far(&self) -> Window {
+        Window { opened: self.opened, closed: self.closed.unwrap_or_else(|| self.sequencer.now()) }
+    }
+
+    pub(super) fn request(&mut self, footprint: Footprint, application: &Arc<str>, read_committed: bool) -> Request {
+        if read_committed {
+            self.reopen_snapshot();
+        }
+        Request { id: self.id, snapshot: self.snapshot(), read_committed, footprint, application: application.clone() }
+    }
+
+    /// It has been prepared, and its client may take any time over the second phase.
+    pub(super) fn note_prepared(&self) {
+        if let Some(open) = self.sequencer.state.lock().open.get_mut(&self.id) {
+            open.due = Some(Deadline::now() + Sequencer::SECOND_PHASE_TIME);
+        }
     }
 
     /// Lets other transactions import this one's snapshot.

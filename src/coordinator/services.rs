@@ -12,7 +12,7 @@ use tokio::sync::watch;
 
 use crate::catalog::Catalog;
 use crate::certify::{self, Mode};
-use crate::config::{self, Config, Protect, Versioned};
+use crate::config::{self, Config, Protect, ReadCommitted, Versioned};
 use crate::daemon::{self, Rules};
 use crate::telemetry::Telemetry;
 use crate::transaction::{Budget, Policy};
@@ -20,6 +20,7 @@ use crate::transaction::{Budget, Policy};
 pub struct Services {
     pub config: Config,
     pub policy: Policy,
+    pub(crate) read_committed: ReadCommitted,
     pub telemetry: Arc<Telemetry>,
     /// Memory for open transactions. The other half of the operator's budget is for finished ones.
     pub budget: Arc<Budget>,
@@ -34,6 +35,10 @@ pub struct Services {
 impl Services {
     /// Reads the operator's files, so that a bad one is refused before anything listens.
     pub fn new(config: Config) -> anyhow::Result<Arc<Self>> {
+        Self::with(config, ReadCommitted::default())
+    }
+
+    pub(crate) fn with(config: Config, read_committed: ReadCommitted) -> anyhow::Result<Arc<Self>> {
         let telemetry = Arc::new(Telemetry::new(config.mode, config.conflict_log.as_deref())?);
         let protocol = config.protocol.as_deref().map(config::text::read).transpose()?.map(Into::into);
         let certifier = certify::Settings { mode: config.mode, budget_bytes: config.memory_budget_bytes / 2, protocol };
@@ -66,6 +71,7 @@ impl Services {
         Ok(Arc::new(Self {
             config,
             policy,
+            read_committed,
             telemetry,
             budget,
             logged: Mutex::default(),

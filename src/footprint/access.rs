@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{ColumnSet, RowPattern, RowSet, Value, Widening};
+use super::{ColumnSet, RowPattern, RowSet, Timing, Value, Widening};
 
 /// A table, together with its partitions or inheritance relatives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,8 +32,16 @@ impl Extent {
 pub struct Origin {
     text: Arc<str>,
     widening: Option<Widening>,
-    /// It belongs to a read of [`Read::of_new_rows`].
-    is_of_new_rows: bool,
+    images: Images,
+    timing: Option<Arc<Timing>>,
+}
+
+/// Which images of a write that a read has not seen can make a difference to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Images {
+    Both,
+    New,
+    Old,
 }
 
 impl Origin {
@@ -44,7 +52,7 @@ impl Origin {
             true => format!("{}...", &shape[..shape.floor_char_boundary(Self::MAX_BYTES)]).into(),
             false => shape.into(),
         };
-        Self { text, widening: None, is_of_new_rows: false }
+        Self { text, widening: None, images: Images::Both, timing: None }
     }
 
     pub fn as_str(&self) -> &str {
@@ -58,11 +66,20 @@ impl Origin {
 
     /// The same statement, for another access.
     pub(crate) fn with_widening(&self, widening: Option<Widening>) -> Self {
-        Self { text: self.text.clone(), widening, is_of_new_rows: false }
+        Self { text: self.text.clone(), widening, images: Images::Both, timing: self.timing.clone() }
+    }
+
+    /// When the access that holds this copy happened. `None` stands for any time during its transaction.
+    pub(crate) fn timing(&self) -> Option<Timing> {
+        self.timing.as_deref().copied()
+    }
+
+    pub(crate) fn set_timing(&mut self, timing: Option<Timing>) {
+        self.timing = timing.map(Arc::new);
     }
 }
 
-/// The widening only explains, so it is not compared.
+/// The widening and the timing do not tell statements apart, so they are not compared.
 impl PartialEq for Origin {
     fn eq(&self, other: &Self) -> bool {
         self.cmp(other).is_eq()
@@ -73,7 +90,7 @@ impl Eq for Origin {}
 
 impl Ord for Origin {
     fn cmp(&self, other: &Self) -> Ordering {
-        (&self.text, self.is_of_new_rows).cmp(&(&other.text, other.is_of_new_rows))
+        (&self.text, self.images).cmp(&(&other.text, other.images))
     }
 }
 
@@ -140,13 +157,24 @@ impl Read {
     /// seen then matters to it only by a new row. The row that such a write replaces is one of the snapshot, or the new
     /// row of another write that it has not seen.
     pub(crate) fn of_new_rows(mut self) -> Self {
-        self.origin.is_of_new_rows = true;
+        self.origin.images = Images::New;
+        self
+    }
+
+    /// The same read, where it has found each row that it looked for, as the check of a foreign key has if it passes. It
+    /// would pass after any insert as well.
+    pub(crate) fn of_old_rows(mut self) -> Self {
+        self.origin.images = Images::Old;
         self
     }
 
     /// Whether the read has to come before the write, if it has not seen it.
     pub(crate) fn precedes(&self, write: &Write) -> bool {
-        let is_exempt = || self.origin.is_of_new_rows && !write.disruptive && !self.rows.intersects(&write.after);
+        let is_exempt = || match self.origin.images {
+            Images::Both => false,
+            Images::New => !write.disruptive && !self.rows.intersects(&write.after),
+            Images::Old => !write.disruptive && !self.rows.intersects(&write.before),
+        };
         self.sees_new_rows_of(write) && self.overlaps(write) && !is_exempt()
     }
 

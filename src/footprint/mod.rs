@@ -7,6 +7,7 @@
 mod access;
 mod columns;
 mod rows;
+mod timing;
 mod undone;
 mod value;
 mod value_set;
@@ -18,6 +19,7 @@ pub use access::Visibility as Sight;
 pub use access::{Extent, Origin, Read, RowKey, TableId, Visibility, Write};
 pub use columns::{ColumnId, ColumnSet};
 pub use rows::{RowPattern, RowSet};
+pub(crate) use timing::{Manner, Timing};
 pub(crate) use undone::reads_through_undone;
 pub use value::{Float, Value};
 pub use value_set::{Interval, ValueSet};

@@ -24,7 +24,8 @@ pub fn reads_through_undone(reads: &[Read], undone: &[Write]) -> Vec<Read> {
     let (mut used, mut covered) = (BTreeMap::<Extent, ColumnSet>::new(), HashMap::<_, ColumnSet>::default());
     for read in reads {
         *used.entry(read.extent).or_default() |= read.columns;
-        if read.sight != Visibility::Absence {
+        // A read of another statement has seen the row as it was at another time, if each has its own snapshot.
+        if read.sight != Visibility::Absence && read.origin.timing().is_none() {
             *covered.entry((read.extent, &read.rows)).or_default() |= read.columns;
         }
     }

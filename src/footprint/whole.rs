@@ -15,7 +15,8 @@ pub struct Footprint {
 impl Footprint {
     /// What a statement that is not understood may have done.
     pub fn everything(origin: &Origin) -> Self {
-        let origin = origin.with_widening(Some(Widening::UnknownCode));
+        let mut origin = origin.with_widening(Some(Widening::UnknownCode));
+        origin.set_timing(None);
         Self {
             reads: vec![Read::whole(Extent::Everything, origin.clone())],
             writes: vec![Write::whole(Extent::Everything, origin)],
@@ -45,6 +46,7 @@ impl Footprint {
         for read in &mut self.reads {
             read.origin = read.origin.with_widening(Some(Widening::Memory));
         }
+        self.forget_timings();
         self.merge();
         for intervals in [RowSet::MAX_INTERVALS, 512, 64, 8, 1, 0] {
             if self.bytes() <= budget {
@@ -62,6 +64,11 @@ impl Footprint {
             self.writes.iter_mut().for_each(|each| (each.extent, each.columns) = (Extent::Everything, ColumnSet::ALL));
             self.merge();
         }
+    }
+
+    pub(crate) fn forget_timings(&mut self) {
+        self.reads.iter_mut().for_each(|read| read.origin.set_timing(None));
+        self.writes.iter_mut().for_each(|write| write.origin.set_timing(None));
     }
 
     /// Joins accesses that differ only in their rows. The first one's statement stands for all.

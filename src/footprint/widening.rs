@@ -13,6 +13,8 @@ pub(crate) enum Widening {
     Images,
     UnknownCode,
     Memory,
+    /// The rows are certain, but not which transaction saw the other.
+    Timing,
 }
 
 impl Widening {
@@ -29,6 +31,7 @@ impl Widening {
             Self::Cascade => "the rows that a cascade reaches are not known",
             Self::Images => "some values of the rows that it wrote are not known",
             Self::UnknownCode => "it runs code that could not be analysed",
+            Self::Timing => "a commit landed while a snapshot was being taken",
             Self::Memory => "its transaction's footprint was widened to fit in memory",
         }
     }

@@ -33,6 +33,8 @@ pub struct LoggedIn {
     /// What the backend sent between AuthenticationOk and ReadyForQuery.
     pub greeting: Vec<Frame>,
     pub protocol: Protocol,
+    /// The default isolation level that the client named, if it did.
+    pub asked_level: Option<Level>,
     pub _slot: ConnectionSlot,
 }
 
@@ -150,8 +152,10 @@ pub async fn admit(
     } else {
         name("database").unwrap_or(user.clone())
     };
-    let asked =
-        startup.get("default_transaction_isolation").and_then(|level| Level::parse(str::from_utf8(level).ok()?));
+    let named =
+        startup.parameters.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(b"default_transaction_isolation"));
+    let asked = named.and_then(|(_, level)| Level::parse(str::from_utf8(level).ok()?));
+    let asked_level = asked.or_else(|| level_in_options(startup.get("options")?));
     if let Some(level) = proxy.services.policy.default_level(asked) {
         // The last plain parameter beats `options` and ALTER ROLE, and is what RESET goes back to.
         startup.parameters.push((b"default_transaction_isolation".into(), level.name().into()));
@@ -186,7 +190,14 @@ pub async fn admit(
         None => Protocol::Full,
     };
     tracing::debug!(?user, database = ?database.name, "logged in");
-    Ok(LoggedIn { backend, database, signals, greeting, protocol, _slot: slot })
+    Ok(LoggedIn { backend, database, signals, greeting, protocol, asked_level, _slot: slot })
+}
+
+/// The level in the `options` of a startup packet, where a backslash keeps a space in its word.
+fn level_in_options(options: &[u8]) -> Option<Level> {
+    let options = String::from_utf8_lossy(options).to_ascii_lowercase().replace("\\ ", "+").replace('-', "_");
+    let (_, rest) = options.rsplit_once("default_transaction_isolation=")?;
+    Level::parse(&rest.split_whitespace().next()?.replace('+', " "))
 }
 
 fn is_false(value: &str) -> bool {

@@ -1,8 +1,8 @@
 //! The labels whose values are known beforehand. Each is an enum, so its counters exist from the start, at zero.
 
-use crate::certify::Mode;
+use crate::certify::{Mode, Request};
 use crate::footprint::Widening;
-use crate::transaction::{AbortReason, RetryOutcome};
+use crate::transaction::{AbortReason, Exemption, RetryOutcome};
 
 pub(super) trait Label: Copy + PartialEq + 'static {
     const ALL: &[Self];
@@ -45,6 +45,7 @@ label!(for Widening {
     Images = "images",
     UnknownCode = "unknown_code",
     Memory = "memory",
+    Timing = "timing",
 });
 
 label!(for AbortReason {
@@ -107,14 +108,57 @@ label!(Access {
 });
 
 label!(
-    /// Whether a cycle was seen on snapshots, or inferred for a READ COMMITTED transaction.
+    /// Whether a cycle was seen on snapshots, or worked out for a READ COMMITTED transaction.
     Evidence {
         Snapshot = "snapshot",
         Inferred = "inferred",
-        /// The transaction's rivals were already summarised, so there is no telling.
+        /// Its rows or its order are not known well enough to tell.
         Undecided = "undecided",
     }
 );
+
+label!(for Exemption {
+    Role = "role",
+    Application = "application",
+    Request = "request",
+});
+
+label!(
+    /// How a wait in the queue ended.
+    QueueOutcome {
+        Granted = "granted",
+        Expired = "expired",
+        Deadlocked = "deadlocked",
+        Cancelled = "cancelled",
+    }
+);
+
+label!(
+    /// What enforcement would do with a transaction whose conflict `observe` has let through.
+    Forecast {
+        Spared = "spared",
+        Queued = "queued",
+        Refused = "refused",
+    }
+);
+
+impl Forecast {
+    pub(crate) fn of(request: &Request) -> Self {
+        match (request.read_committed, request.footprint.writes.is_empty()) {
+            (true, true) => Self::Spared,
+            (true, false) => Self::Queued,
+            (false, _) => Self::Refused,
+        }
+    }
+
+    pub(super) fn describe(self) -> &'static str {
+        match self {
+            Self::Spared => "enforcement would let it read one snapshot",
+            Self::Queued => "enforcement would refuse it at first, and then queue its read",
+            Self::Refused => "enforcement would refuse it",
+        }
+    }
+}
 
 label!(Reload {
     Success = "success",

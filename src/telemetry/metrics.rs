@@ -12,10 +12,12 @@ use prometheus::{
 
 use super::Vitals;
 use super::daemons::Fits;
-use super::labels::{AbortVisibility, Access, ConnectionRefusal, Evidence, Label, Readiness, Reload, Scope};
+use super::labels::{
+    AbortVisibility, Access, ConnectionRefusal, Evidence, Forecast, Label, QueueOutcome, Readiness, Reload, Scope,
+};
 use crate::certify::{Mode, Workload};
 use crate::footprint::Widening;
-use crate::transaction::{AbortReason, RetryOutcome};
+use crate::transaction::{AbortReason, Exemption, RetryOutcome};
 
 /// A counter for each value of an enum.
 pub(super) struct ByLabel<L>(Vec<(L, IntCounter)>);
@@ -77,6 +79,11 @@ pub(super) struct Metrics {
     pub answered_questions: IntCounter,
     pub unanswered_questions: IntCounter,
     pub refusals_avoided: IntCounter,
+    pub forecasts: ByLabel<Forecast>,
+    pub queue_waits: ByLabel<QueueOutcome>,
+    pub queue_seconds: Histogram,
+    pub read_committed: IntCounter,
+    pub exempt: ByLabel<Exemption>,
     pub widened: IntCounter,
     pub certification_seconds: Histogram,
     pub transaction_seconds: Histogram,
@@ -147,6 +154,26 @@ impl Metrics {
             answered_questions: questions.with_label_values(&["answered"]),
             unanswered_questions: questions.with_label_values(&["failed"]),
             refusals_avoided: new.counter("refusals_avoided_total", "Commits that a second look has saved.")?,
+            forecasts: new.by_label(
+                "enforcement_forecasts_total",
+                "outcome",
+                "What enforcement would do with observed conflicts.",
+            )?,
+            queue_waits: new.by_label("queue_waits_total", "outcome", "Statements that met others in the queue.")?,
+            queue_seconds: new.histogram(
+                "queue_wait_duration_seconds",
+                TRANSACTION_BUCKETS,
+                "Time that those waited.",
+            )?,
+            read_committed: new.counter(
+                "statement_snapshot_transactions_total",
+                "Protected transactions that moved to READ COMMITTED.",
+            )?,
+            exempt: new.by_label(
+                "exempt_transactions_total",
+                "by",
+                "Transactions that ran unprotected by exemption.",
+            )?,
             widened: new.counter("footprints_widened_total", "Footprints widened to fit the memory budget.")?,
             certification_seconds: new.histogram(
                 "certification_duration_seconds",

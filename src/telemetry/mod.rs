@@ -28,6 +28,7 @@ pub use http::serve;
 pub use labels::AbortVisibility as Visibility;
 pub use labels::{AbortVisibility, ConnectionRefusal, Readiness, Scope};
 use labels::{Access, Evidence, Label, Reload};
+pub(crate) use labels::{Forecast, QueueOutcome};
 use log_file::LogFile;
 pub use logging::init_logging;
 use metrics::Metrics;
@@ -40,6 +41,7 @@ pub use report::{Report, Selection, Skipped};
 use crate::certify::{Conflict, Mode, Reason, TxnId, Workload};
 use crate::daemon::{Daemons, Rules};
 use crate::footprint::Widening;
+use crate::transaction::Exemption;
 
 /// The state of the whole proxy, summed over its databases.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -146,6 +148,19 @@ impl Telemetry {
         self.metrics.refusals_avoided.inc();
     }
 
+    pub(crate) fn queue_wait(&self, outcome: QueueOutcome, took: Duration) {
+        self.metrics.queue_waits.get(outcome).inc();
+        self.metrics.queue_seconds.observe(took.as_secs_f64());
+    }
+
+    /// A transaction has ended.
+    pub(crate) fn transaction_kind(&self, exemption: Option<Exemption>, had_statement_snapshots: bool) {
+        exemption.into_iter().for_each(|exemption| self.metrics.exempt.get(exemption).inc());
+        if had_statement_snapshots {
+            self.metrics.read_committed.inc();
+        }
+    }
+
     /// A footprint was widened to fit the memory budget.
     pub fn widened(&self) {
         self.metrics.widened.inc();
@@ -213,7 +228,7 @@ impl Telemetry {
     /// Records a certifier's conflict for the page and the log. In mode `observe` it also counts the anomaly; in the
     /// others, call [`Telemetry::abort`] as well.
     pub fn conflict(&self, database: &str, conflict: &Conflict, names: &dyn Names) -> Explanation {
-        self.conflict_for(database, conflict, names, &|_| true)
+        self.conflict_for(database, conflict, names, &|_| true, None)
     }
 
     /// As above, for a client that may see the statements of some transactions only.
@@ -223,11 +238,13 @@ impl Telemetry {
         conflict: &Conflict,
         names: &dyn Names,
         may_see: &dyn Fn(TxnId) -> bool,
+        forecast: Option<Forecast>,
     ) -> Explanation {
         let observed = self.mode == Mode::Observe;
         if observed {
             let evidence = match conflict.reason {
-                Reason::Summarised => Evidence::Undecided,
+                Reason::Summarised | Reason::StaleRead => Evidence::Undecided,
+                Reason::Cycle if conflict.edges.iter().any(|edge| edge.doubt().is_some()) => Evidence::Undecided,
                 _ if conflict.inferred => Evidence::Inferred,
                 _ => Evidence::Snapshot,
             };
@@ -236,7 +253,13 @@ impl Telemetry {
         if let Some((_, cause, _)) = conflict.edges.iter().find_map(|edge| edge.doubt()) {
             self.metrics.doubtful_conflicts.get(cause).inc();
         }
-        self.keep(Record::of_conflict(database, conflict, names, observed), may_see)
+        let mut record = Record::of_conflict(database, conflict, names, observed);
+        if let Some(forecast) = forecast {
+            self.metrics.forecasts.get(forecast).inc();
+            record.message =
+                Some(Vec::from_iter(record.message.as_deref().into_iter().chain([forecast.describe()])).join("; "));
+        }
+        self.keep(record, may_see)
     }
 
     /// Records an abort that came from the backend, where only the loser is known. Call [`Telemetry::abort`] as well.

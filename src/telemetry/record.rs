@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use super::AbortReason;
 use crate::catalog::Catalog;
 use crate::certify::{self, Conflict, Reason, TxnId};
-use crate::footprint::{ColumnSet, Extent, Origin, TableId};
+use crate::footprint::{ColumnSet, Extent, Origin, TableId, Widening};
 
 /// Turns the numbers in a conflict into names.
 pub trait Names {
@@ -180,6 +180,11 @@ impl Record {
         self.id.split('-').next().unwrap_or_default()
     }
 
+    /// Whether it committed in mode `observe`, and its dependencies may not all be real.
+    pub(super) fn is_doubtful_anomaly(&self) -> bool {
+        self.committed && self.message.as_ref().is_some_and(|message| message.starts_with("not certain"))
+    }
+
     /// The edges are sorted first, so a cycle is one group whichever of its transactions lost.
     fn digest(&self) -> String {
         let mut shapes: Vec<_> = self
@@ -189,7 +194,9 @@ impl Record {
             .collect();
         shapes.sort_unstable();
         let key = (&self.database, self.cause, self.committed, self.inferred, &self.daemon, shapes);
-        let digest = Sha256::digest(serde_json::to_vec(&key).unwrap_or_default());
+        let mut bytes = serde_json::to_vec(&key).unwrap_or_default();
+        bytes.extend(self.is_doubtful_anomaly().then_some(b'?'));
+        let digest = Sha256::digest(bytes);
         digest.iter().take(5).map(|byte| format!("{byte:02x}")).collect()
     }
 
@@ -270,6 +277,9 @@ fn certainty(conflict: &Conflict, names: &dyn Names) -> Option<String> {
     let Some((edge, (_, cause, is_read))) = conflict.edges.iter().find_map(|edge| Some((edge, edge.doubt()?))) else {
         return Some("the rows of every dependency are certain".into());
     };
+    if cause == Widening::Timing {
+        return Some(format!("not certain, because {}", cause.describe()));
+    }
     let table = Edge::named(edge, names).table.unwrap_or_else(|| "some table".into());
     Some(format!(
         "not certain, because a {} of {table} is wide: {}",

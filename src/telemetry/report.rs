@@ -124,7 +124,7 @@ impl Snapshot {
 fn outcome(record: &Record) -> &'static str {
     match (record.committed, record.inferred) {
         (false, _) => "aborted",
-        _ if record.cause == Cause::Summarised => "committed, undecided",
+        _ if record.cause == Cause::Summarised || record.is_doubtful_anomaly() => "committed, undecided",
         (true, false) => "committed, seen on snapshots",
         (true, true) => "committed, inferred for READ COMMITTED",
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::looks::{Looks, TouchedTables};
 use super::{Budget, Charge};
-use crate::footprint::{Extent, Footprint, Origin, Read, Visibility, Write, reads_through_undone};
+use crate::footprint::{Extent, Footprint, Manner, Origin, Read, Timing, Visibility, Write, reads_through_undone};
 use crate::sql::Name;
 use crate::sql::analysis::SecondLook;
 
@@ -165,6 +165,12 @@ impl Ledger {
         }
         // The undone writes no longer keep the answers of their constraint checks true.
         self.expire_checks_from(first_read);
+        // The locks have been given back too.
+        for read in self.footprint.reads.iter_mut().skip(first_read) {
+            if let Some(timing) = read.origin.timing().filter(|timing| timing.manner != Manner::OneSnapshot) {
+                read.origin.set_timing(Some(Timing { manner: Manner::Unknown, ..timing }));
+            }
+        }
         if let Some(at) = found {
             self.savepoints.truncate(at + 1);
         }
@@ -231,6 +237,22 @@ impl Ledger {
 
     pub fn savepoints(&self) -> impl Iterator<Item = &Name> {
         self.savepoints.iter().map(|savepoint| &savepoint.name)
+    }
+
+    /// Notes when the snapshot was taken that all reads so far have shared.
+    pub(crate) fn time_shared_snapshot(&mut self, sent: u64, answered: u64) {
+        for read in self.footprint.reads.iter_mut().filter(|read| read.sight == Visibility::Snapshot) {
+            read.origin.set_timing(Some(Timing { sent, answered, manner: Manner::OneSnapshot }));
+        }
+    }
+
+    /// The backend's transaction is about to be replaced by one with another `now()`.
+    pub(crate) fn forget_looks_at_clock(&mut self) {
+        self.looks.statements.retain(|look| !look.has_relative_time());
+    }
+
+    pub(crate) fn reads(&self) -> &[Read] {
+        &self.footprint.reads
     }
 
     pub fn writes(&self) -> &[Write] {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::footprint::{Extent, Footprint, Read, TableId, Write};
+use crate::footprint::{Extent, Footprint, Read, TableId, Timing, Write};
 use crate::sql::analysis::SecondLook;
 
 /// The narrowings are applied to a copy of the footprint, so forgetting one is always safe.
@@ -38,14 +38,18 @@ impl Looks {
         if let Some(TouchedTables { read, written }) = &self.touched {
             let tables = |tables: &BTreeSet<TableId>| tables.iter().copied().map(Extent::Table).collect::<Vec<_>>();
             let mut reads: Vec<_> = footprint.reads.extract_if(.., |read| read.extent == Extent::Everything).collect();
-            // One read of each kind is enough, since each covers its tables whole.
+            // One read of each kind is enough, since each covers its tables whole. It stands for the times of all.
+            let earliest =
+                reads.iter().map(|read| read.origin.timing()).min_by_key(|timing| timing.map(|timing| timing.sent));
+            reads.iter_mut().for_each(|read| read.origin.set_timing(earliest.flatten().map(Timing::left_open)));
             reads.sort_by_key(|each| each.sight);
             reads.dedup_by_key(|each| each.sight);
             for each in reads {
                 footprint.reads.extend(tables(read).into_iter().map(|extent| Read { extent, ..each.clone() }));
             }
             let is_unknown = |write: &mut Write| write.extent == Extent::Everything && !write.disruptive;
-            if let Some(last) = footprint.writes.extract_if(.., is_unknown).last() {
+            if let Some(mut last) = footprint.writes.extract_if(.., is_unknown).last() {
+                last.origin.set_timing(None);
                 footprint
                     .writes
                     .extend(tables(written).into_iter().map(|extent| Write::whole(extent, last.origin.clone())));

@@ -18,6 +18,7 @@ pub use abort::{Abort, AbortReason, Contention, RetryOutcome};
 pub use budget::{Budget, Charge};
 pub use ledger::Ledger;
 pub(crate) use looks::TouchedTables;
+pub(crate) use policy::Exemption;
 pub use policy::Policy;
 pub use transcript::Transcript;
 pub use version::Version;

@@ -38,3 +38,12 @@ impl Policy {
         }
     }
 }
+
+/// Why a transaction that the policy would protect is left alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Exemption {
+    Role,
+    Application,
+    /// The transaction has asked for it.
+    Request,
+}

@@ -4,6 +4,7 @@
 //! exactly one is true: the first committed before the second took its snapshot, the reverse, or they were concurrent.
 //! A [`Link`] says under which readings its edge exists.
 
+use super::OUTSIDE;
 use super::record::{Access, At, Record};
 use crate::certify::Dependency;
 use crate::footprint::{Read, Visibility, Write};
@@ -50,6 +51,17 @@ impl Link {
         };
         let concurrent = when_concurrent && source.may_be_concurrent(target);
         (ordered || concurrent).then_some(Self { from, to, dependency, ordered, concurrent })
+    }
+
+    /// Whether the edge exists however the two transactions lie within their windows.
+    pub(super) fn is_order_certain(&self, source: &Record, target: &Record) -> bool {
+        match (self.dependency, target.access(self.to.1)) {
+            // `moment.rs` has worked it out from the times of the statements.
+            _ if self.from.0 == OUTSIDE || self.to.0 == OUTSIDE => !self.concurrent,
+            (Dependency::ReadWrite, _) => !source.may_have_seen(target),
+            (_, Access::Read(read)) if read.sight != Visibility::Snapshot => true,
+            _ => source.commit.closed < target.snapshot.opened || source.shares_claim(target),
+        }
     }
 
     /// Whether `from` may have read from a snapshot that lacks the write of a concurrent `to`.

@@ -6,6 +6,7 @@
 
 mod index;
 mod link;
+mod moment;
 mod record;
 mod retention;
 mod walk;
@@ -261,12 +262,9 @@ impl History {
         let record = |slot| if slot == OUTSIDE { victim } else { &self[slot] };
         let party = |(slot, at): (Slot, At)| {
             let record = record(slot);
-            let origin = record.access(at).origin();
-            Party {
-                id: record.id,
-                application: record.application.clone(),
-                statement: origin.with_widening(origin.widening()),
-            }
+            let mut statement = record.access(at).origin().with_widening(record.access(at).origin().widening());
+            statement.set_timing(None);
+            Party { id: record.id, application: record.application.clone(), statement }
         };
         let edge = |link: &Link| {
             let [from, to] = [link.from, link.to].map(|(slot, at)| record(slot).access(at));
@@ -279,9 +277,10 @@ impl History {
                 (Access::Write(write), Access::Read(read)) => (read.certainly_overlaps(write), &mut source),
                 _ => (record(link.from.0).shares_claim(record(link.to.0)), &mut target),
             };
-            writer.statement = writer
-                .statement
-                .with_widening(writer.statement.widening().or((!is_certain).then_some(Widening::Images)));
+            let doubt = (!is_certain).then_some(Widening::Images);
+            let doubt =
+                doubt.or((!link.is_order_certain(record(link.from.0), record(link.to.0))).then_some(Widening::Timing));
+            writer.statement = writer.statement.with_widening(writer.statement.widening().or(doubt));
             Edge { from: source, to: target, dependency: link.dependency, extent, columns }
         };
         let members = || links.iter().flat_map(|link| [record(link.from.0), record(link.to.0)]);
@@ -291,7 +290,7 @@ impl History {
             victim: victim.id,
             edges: links.iter().map(edge).collect(),
             unsettled: unfinished.map(|member| member.id).collect::<BTreeSet<_>>().into_iter().collect(),
-            inferred: members().any(|member| member.read_committed),
+            inferred: members().any(|member| member.is_inferred),
         })
     }
 

@@ -17,6 +17,8 @@ pub struct Record {
     /// From certification to the reply.
     pub commit: Window,
     pub read_committed: bool,
+    /// It ran at READ COMMITTED, even if it has since been given one snapshot.
+    pub is_inferred: bool,
     pub footprint: Footprint,
     /// The claims of all writes, sorted.
     claims: Vec<(Extent, RowKey)>,
@@ -75,7 +77,18 @@ impl Record {
             snapshot.closed = Tick::NEVER;
         }
         let commit = Window { opened: now, closed: Tick::NEVER };
-        Self { id, application, snapshot, commit, read_committed, footprint, claims, earliest_missed: None, bytes: 0 }
+        Self {
+            id,
+            application,
+            snapshot,
+            commit,
+            read_committed,
+            is_inferred: read_committed,
+            footprint,
+            claims,
+            earliest_missed: None,
+            bytes: 0,
+        }
     }
 
     pub fn is_summary(&self) -> bool {
@@ -152,6 +165,7 @@ impl Record {
         self.snapshot = hull(self.snapshot, other.snapshot);
         self.commit = hull(self.commit, other.commit);
         self.read_committed |= other.read_committed;
+        self.is_inferred |= other.is_inferred;
         self.earliest_missed = self.earliest_missed.into_iter().chain(other.earliest_missed).min();
         self.footprint.append(&mut other.footprint);
     }

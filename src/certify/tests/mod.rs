@@ -2,6 +2,7 @@ mod bounds;
 mod interleavings;
 mod protocols;
 mod scenarios;
+mod statement_snapshots;
 mod world;
 
 use smallvec::smallvec;

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
 use tracing::debug;
 
 use super::Driver;
 use super::look::{Looking, look};
-use crate::certify::Conflict;
+use crate::certify::{Conflict, Verdict};
 use crate::coordinator::Ticket;
 use crate::daemon::{Daemons, IdentityWrite};
-use crate::footprint::{Footprint, Write};
+use crate::footprint::{Extent, Footprint, Write};
 use crate::sql::analysis::question::{Field, Question};
+use crate::telemetry::Forecast;
 use crate::transaction::core::commit::{Action, Certify, CommitError, Purpose};
 use crate::transaction::{Abort, AbortReason, Version};
 
@@ -181,6 +183,10 @@ impl<E> Driver<E> {
         if purpose == Purpose::InAdvance {
             self.register(self.database.begin());
         }
+        if purpose == (Purpose::Commit { read_committed: true }) && self.wants_settled_commits() {
+            Box::pin(self.await_commits(&footprint)).await;
+        }
+        let written = SmallVec::<[_; 8]>::from_iter(footprint.writes.iter().map(|write| write.extent));
         let Self { database, signals, ticket, .. } = self;
         let Some(ticket) = ticket else {
             return Ok(Err(Abort::new(AbortReason::Other, "The transaction is not registered.").into()));
@@ -188,11 +194,13 @@ impl<E> Driver<E> {
         Client { may_change_role: client.may_change_role && purpose != Purpose::InAdvance, ..client }.own(ticket);
         let verdict = async {
             Ok(match purpose {
-                Purpose::Commit { .. } if step.may_look_again() => {
-                    Box::pin(database.certify_tentatively(ticket, footprint, client.application)).await?
-                }
                 Purpose::Commit { read_committed } => {
-                    database.certify(ticket, footprint, client.application, read_committed).await
+                    let request = ticket.request(footprint, client.application, read_committed);
+                    let forecast = Forecast::of(&request);
+                    match database.verdict(ticket, request, step.may_look_again()).await {
+                        Some(Verdict::Refuse(conflict)) => return Err(conflict),
+                        verdict => database.act_on(ticket, verdict, forecast).await,
+                    }
                 }
                 Purpose::InAdvance => {
                     Box::pin(database.certify_in_advance(ticket, &footprint, client.application)).await
@@ -205,6 +213,18 @@ impl<E> Driver<E> {
             })
         };
         let verdict: Option<Result<_, Box<Conflict>>> = signals.unless_cancelled(verdict).await;
-        Ok(verdict.transpose()?.map_or(Err(CommitError::Cancelled), |verdict| Ok(verdict?)))
+        match verdict {
+            None => Ok(Err(CommitError::Cancelled)),
+            Some(Ok(verdict)) => Ok(verdict.map_err(CommitError::from)),
+            Some(Err(conflict)) if step.may_look_again() => Err(conflict),
+            Some(Err(conflict)) => Ok(Err(self.refusal(&conflict, &written).into())),
+        }
+    }
+
+    /// The conflict is final. The transaction has written these tables.
+    pub(super) fn refusal(&mut self, conflict: &Conflict, written: &[Extent]) -> Abort {
+        self.learn_from_refusal(conflict, written);
+        let unregistered = || Abort::new(AbortReason::Other, "The transaction is not registered.");
+        self.ticket.as_ref().map_or_else(unregistered, |ticket| self.database.refusal(ticket, conflict))
     }
 }

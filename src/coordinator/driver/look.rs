@@ -73,7 +73,9 @@ pub async fn look<P: Participant>(
     };
     let is_due = |statement: &Origin| step.round() > 1 || is_named(statement) || database.suspects.contains(statement);
     let mut has_learnt = false;
-    if session.can_answer() && session.parts().0.core.ledger().open_looks().any(is_due) {
+    // On a later snapshot than the statement's, a look asks more of a read than its wide form does. So it is a last resort.
+    let is_too_early = step.round() == 0 && session.parts().0.core.has_statement_snapshots();
+    if !is_too_early && session.can_answer() && session.parts().0.core.ledger().open_looks().any(is_due) {
         if step.round() > 0 && looking.has_asked() && looking.turn.is_none() {
             looking.turn = timeout(MAX_TURN_WAIT, database.look_turn.clone().lock_owned()).await.ok();
         }
@@ -92,9 +94,10 @@ pub async fn look<P: Participant>(
         debug!(parent: driver.span(), round = step.round(), has_learnt, "second look");
     }
     let driver = session.parts().0;
-    Ok(match (step.conflict(), &driver.ticket) {
-        (Some(conflict), Some(ticket)) if !has_learnt => {
-            let abort = database.refusal(ticket, conflict);
+    Ok(match step.conflict() {
+        Some(conflict) if !has_learnt => {
+            let written = Vec::from_iter(driver.core.ledger().writes().iter().map(|write| write.extent));
+            let abort = driver.refusal(conflict, &written);
             driver.core.looked_in_vain(step, abort.into())
         }
         _ => driver.core.looked(step),

@@ -4,8 +4,10 @@
 //! `Deref`, but it cannot change the core's state except through here, so no action of the core goes unperformed.
 
 mod commit;
+mod learn;
 mod look;
 mod retry;
+mod schedule;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -14,6 +16,9 @@ use std::time::Instant;
 use tracing::{Span, debug, debug_span};
 
 pub use self::commit::{Client, Participant, StepResult};
+pub use self::learn::Violation;
+use super::lessons::StaleRead;
+use super::queue::Places;
 use super::{Database, InDoubt, RetrySlot, SchemaChange, Signals, Ticket};
 use crate::certify::Outcome;
 use crate::footprint::Write;
@@ -32,6 +37,10 @@ pub struct Driver<E> {
     /// Held while a commit that may change the schema is on its way.
     schema_change: Option<SchemaChange>,
     retry_slot: Option<RetrySlot>,
+    /// Its places in the queue, which it keeps through replays.
+    places: Option<Places>,
+    /// A wide read behind its last failure, to be queued in future if the client gets to see that.
+    wide_stale_read: Option<StaleRead>,
     /// When the first attempt sent its first data statement.
     started: Option<Instant>,
     /// The name in a command that finishes somebody's prepared transaction, and when that was sent.
@@ -61,6 +70,7 @@ impl<E> Driver<E> {
             mode: services.config.mode,
             policy: services.policy,
             max_retries: services.config.retries,
+            statement_snapshots: services.read_committed.statement_snapshots,
             backend,
         };
         let core = Core::new(setup, characteristics, &services.budget);
@@ -71,6 +81,8 @@ impl<E> Driver<E> {
             ticket: None,
             schema_change: None,
             retry_slot: None,
+            places: None,
+            wide_stale_read: None,
             started: None,
             finishing: None,
             span: None,
@@ -168,7 +180,7 @@ impl<E> Driver<E> {
         self.core.planned_statement_sent(context.version(), plan);
         // An autocommit read is then held for its verdict, so that its snapshot is still there for a second look.
         if plan.can_ask_server() && self.database.suspects.contains(&plan.origin) {
-            self.core.note_side_effect();
+            self.core.keep_snapshot();
         }
     }
 
@@ -207,6 +219,7 @@ impl<E> Driver<E> {
     /// `session` is `None` for a transaction that the backend has detached from its session.
     fn leave_in_doubt(&mut self, session: Option<i64>) {
         debug!(parent: self.span(), "left in doubt");
+        self.ticket.iter().filter(|_| session.is_none()).for_each(Ticket::note_prepared);
         self.database.leave_in_doubt(InDoubt {
             ticket: self.ticket.take().filter(Ticket::is_certified),
             since: Instant::now(),
@@ -238,6 +251,8 @@ impl<E> Driver<E> {
 
     /// Lets other transactions import this one's snapshot under these names.
     pub fn export_snapshot(&mut self, names: Vec<Arc<str>>) {
+        // At READ COMMITTED it is the snapshot of the latest statement.
+        self.ticket.iter_mut().filter(|_| self.core.has_statement_snapshots()).for_each(Ticket::reopen_snapshot);
         self.ticket.iter_mut().for_each(|ticket| ticket.export(names.clone()));
     }
 
@@ -310,6 +325,11 @@ impl<E> Driver<E> {
         }
         self.apply(|core| core.ended(end));
         self.database.count_end(self.core.transaction(), end != End::RolledBack, self.started, self.core.failure());
+        if self.started.is_some() {
+            let telemetry = &self.database.services.telemetry;
+            telemetry.transaction_kind(self.core.characteristics().exemption, self.core.has_statement_snapshots());
+        }
+        self.wide_stale_read = None;
         if let Some(span) = &self.span {
             debug!(parent: span, ?end, failure = self.core.failure().map(|abort| tracing::field::debug(abort.reason)), "ended");
         }
@@ -322,7 +342,7 @@ impl<E> Driver<E> {
         debug_assert!(self.ticket.is_none(), "the certifier has not been told the outcome");
         self.core = Core::new(self.core.setup(), next, &self.database.services.budget);
         (self.schema_change, self.started, self.finishing) = (None, None, None);
-        self.retry_slot = None;
+        (self.retry_slot, self.places) = (None, None);
     }
 
     /// Whether the monitor would have to watch the backend's session if the connection were lost now.

@@ -4,9 +4,9 @@ use tracing::debug;
 
 use super::Driver;
 use crate::coordinator::Signal;
-use crate::transaction::Abort;
 use crate::transaction::core::retry::{self, Recovery};
 use crate::transaction::core::{Characteristics, End};
+use crate::transaction::{Abort, AbortReason};
 
 impl<E> Driver<E> {
     pub fn forbid_replay(&mut self) {
@@ -15,6 +15,7 @@ impl<E> Driver<E> {
 
     /// Whether to replay the transaction after this failure. `has_journal` says whether the session could.
     pub fn failed(&mut self, abort: &Abort, has_journal: bool) -> bool {
+        let has_journal = has_journal && !self.database.has_lasting_rival(abort);
         match self.core.failed(abort, has_journal, self.signals.is_raised(Signal::Cancel)) {
             Recovery::Replay => true,
             Recovery::Report(outcome) => {
@@ -26,6 +27,12 @@ impl<E> Driver<E> {
 
     /// The client may take any time to roll back, and other replays must not queue behind it meanwhile.
     pub fn failure_reported(&mut self, abort: Abort) {
+        if abort.reason != AbortReason::Other {
+            self.wide_stale_read.take().iter().for_each(|stale| self.database.lessons.note_stale(stale));
+        }
+        if abort.reason != AbortReason::Other || self.core.ledger().savepoints().next().is_none() {
+            self.places = None;
+        }
         self.core.failure_reported(abort);
         self.retry_slot = None;
     }

@@ -17,6 +17,7 @@ const ERROR: u32 = 50;
 #[derive(Clone, Debug)]
 pub enum Request {
     TakeSnapshot,
+    MoveToReadCommitted,
     Run(Operation),
     WriteIdentity(Vec<Row>),
     Rollback,
@@ -82,6 +83,11 @@ impl Backend {
                 self.world.state().model.take_snapshot(xid);
                 Ok(Vec::new())
             }
+            Request::MoveToReadCommitted => {
+                let xid = self.xid();
+                self.world.state().model.transactions[xid].is_read_committed = true;
+                Ok(Vec::new())
+            }
             Request::Run(_) if self.world.one_in(ERROR) => Err(Error::Other),
             Request::Run(operation) => self.run(operation, self.waits).await?,
             Request::WriteIdentity(rows) => {
@@ -130,6 +136,7 @@ impl Backend {
             Operation::Read(_) => "read",
             Operation::Search(_) => "search",
             Operation::Append(..) => "append",
+            Operation::Lock(_) => "lock",
             Operation::Lookup(_) => "lookup",
             Operation::Redefine => "redefine",
         };

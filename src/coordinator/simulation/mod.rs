@@ -65,6 +65,8 @@ enum Plant {
     ForgottenSecondPhase,
     /// A second look is told another row than the statement read.
     WrongAnswer,
+    /// The backend moves to READ COMMITTED, and the core is not told.
+    UnreportedSwitch,
 }
 
 /// The operator's settings.
@@ -127,6 +129,7 @@ async fn simulate(services: &Arc<Services>, settings: Settings, mut random: Smal
         fixes_level_at_begin: is_like_firebird,
         replay_keeps_footprint: is_like_firebird,
         conflicts_without_waiting: is_like_firebird && random.random(),
+        has_read_committed: !is_like_firebird,
     };
     let (outcomes, mut has_ended, mut last_token) = (&RefCell::new(Vec::new()), false, 0);
     let signals: [Arc<Signals>; CLIENTS] = Default::default();

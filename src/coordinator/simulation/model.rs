@@ -1,4 +1,4 @@
-//! A database at snapshot isolation, as plain data. It keeps what each transaction really read and wrote.
+//! A database at snapshot isolation and READ COMMITTED, as plain data. It keeps what each transaction really read and wrote.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,6 +25,7 @@ pub struct Model {
 pub struct Transaction {
     /// The number of commits that it sees.
     snapshot: Option<u64>,
+    pub is_read_committed: bool,
     pub committed_at: Option<u64>,
     /// Each row that it read, and how many versions of it there were in its snapshot.
     pub reads: Vec<(Row, usize)>,
@@ -61,12 +62,16 @@ impl Model {
 
     /// Gives the value that the operation reads, if any.
     pub fn run(&mut self, xid: Xid, operation: Operation) -> Result<Vec<Token>, Obstacle> {
+        if self.transactions[xid].is_read_committed {
+            self.transactions[xid].snapshot = None;
+        }
         match operation {
             Operation::Read(row) | Operation::Search(row) => return Ok(self.read(xid, row)),
             // A function's definition is the latest, whatever the snapshot, and calling it takes no lock.
             Operation::Lookup(key) => {
                 return Ok(self.read(xid, Row { table: schema::looked_up(self.redefinitions), key }));
             }
+            Operation::Lock(row) => return self.lock(xid, row).map(|()| self.read(xid, row)),
             Operation::Append(row, token) => {
                 self.lock(xid, row)?;
                 self.transactions[xid].appends.push((row, token));

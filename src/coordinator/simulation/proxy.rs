@@ -15,6 +15,7 @@ use crate::certify::{self, Certifier, Load, Outcome, Request, Tick, TxnId, Verdi
 use crate::coordinator::monitor::Monitor;
 use crate::coordinator::sequencer::Sequencer;
 use crate::coordinator::{ActivitySample, Database, Services, Watch};
+use crate::footprint::{Read, Write};
 
 /// Stands by until the fence is free, takes over, and serves until it notices that it has lost the fence.
 pub async fn serve(world: &Arc<World>, services: &Arc<Services>, token: i32) {
@@ -54,8 +55,10 @@ impl Certifier for Witness {
     fn certify(&mut self, request: Request, now: Tick) -> Verdict {
         // The stand-in for transactions that were prepared under an earlier proxy has no name.
         let (id, xid) = (request.id, request.application.parse().ok());
+        let is_read_committed = request.read_committed;
         let verdict = self.certifier.certify(request, now);
         let what = match verdict {
+            Verdict::Commit if is_read_committed => "certified at read committed",
             Verdict::Commit | Verdict::Observe(_) => "certified",
             Verdict::CommitAfter(_) => "certified to commit after others",
             Verdict::Refuse(_) => "refused",
@@ -75,6 +78,10 @@ impl Certifier for Witness {
             state.aborted.extend((outcome == Outcome::Aborted).then_some(xid));
         }
         self.certifier.finish(id, outcome, now);
+    }
+
+    fn writes_since(&self, read: &Read, since: Tick) -> Vec<(TxnId, Write)> {
+        self.certifier.writes_since(read, since)
     }
 
     fn load(&self) -> Load {

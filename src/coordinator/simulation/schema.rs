@@ -72,6 +72,7 @@ pub fn sql(operation: Operation) -> String {
         Operation::Append(Row { table, key }, _) => {
             format!("UPDATE {} SET value = value + 1 WHERE id = {key}", TABLES[table])
         }
+        Operation::Lock(row) => sql(Operation::Read(row)) + " FOR UPDATE",
         Operation::Lookup(key) => format!("SELECT lookup({key})"),
         Operation::Redefine => "CREATE OR REPLACE FUNCTION lookup(int) RETURNS int LANGUAGE sql AS ''".into(),
     }

@@ -12,6 +12,8 @@ pub type Token = u32;
 pub enum Operation {
     Read(Row),
     Append(Row, Token),
+    /// Reads a row FOR UPDATE.
+    Lock(Row),
     /// Reads a row by a condition that only a second look can narrow.
     Search(Row),
     /// Reads a row through the function.
@@ -42,6 +44,8 @@ pub enum Kind {
 pub struct Script {
     pub kind: Kind,
     pub operations: Vec<Operation>,
+    /// Otherwise it asks for SERIALIZABLE.
+    pub asks_read_committed: bool,
 }
 
 /// What the client is told in the end.
@@ -59,7 +63,7 @@ impl Script {
             0 | 1 => {
                 let kind =
                     if random.random_ratio(1, 5) { Kind::TwoPhase { commits: random.random() } } else { Kind::Plain };
-                return Self { kind, operations: vec![Operation::Redefine] };
+                return Self { kind, operations: vec![Operation::Redefine], asks_read_committed: false };
             }
             2..6 => Kind::Autocommit,
             6 => Kind::RolledBack,
@@ -80,11 +84,12 @@ impl Script {
                     Operation::Append(row, *last_token)
                 }
                 _ if kind != Kind::Routine && random.random_ratio(1, 4) => Operation::Lookup(row.key),
+                _ if kind != Kind::Routine && random.random_ratio(1, 5) => Operation::Lock(row),
                 _ if random.random_ratio(1, 3) => Operation::Search(row),
                 _ => Operation::Read(row),
             }
         };
-        Self { kind, operations: (0..length).map(operation).collect() }
+        Self { kind, operations: (0..length).map(operation).collect(), asks_read_committed: random.random() }
     }
 
     pub fn tokens(&self) -> impl Iterator<Item = Token> {

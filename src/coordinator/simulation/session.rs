@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::Plant;
 use super::backend::{Backend, Commit, ConnectionLost, Error, Request};
 use super::model::Obstacle;
@@ -14,9 +16,10 @@ use crate::footprint::{Extent, Footprint, Origin, Write};
 use crate::sql::Level;
 use crate::sql::analysis::question::{Field, Literal, Question, Word};
 use crate::sql::analysis::{Arguments, Effects, Ending, Environment, Execution, Source};
-use crate::transaction::AbortReason;
 use crate::transaction::core::commit::CommitError;
+use crate::transaction::core::snapshots::{Means, Switch};
 use crate::transaction::core::{BackendTraits, Characteristics, End, PlanningContext};
+use crate::transaction::{AbortReason, Planned};
 
 pub struct Session {
     world: Arc<World>,
@@ -161,9 +164,12 @@ impl Session {
             return Err(Stop::Lost);
         }
         self.application = self.backend.xid().to_string().into();
+        if script.asks_read_committed {
+            self.transaction.characteristics_mut().asked = Level::ReadCommitted;
+        }
         if let Kind::ReadOnly { deferrable } = script.kind {
             *self.transaction.characteristics_mut() =
-                Characteristics { read_only: true, deferrable, ..default_characteristics() };
+                Characteristics { read_only: true, deferrable, ..self.transaction.characteristics() };
         }
         if script.kind == Kind::Routine {
             return self.call_routine(&script.operations).await;
@@ -227,7 +233,14 @@ impl Session {
     /// Says whether the backend has committed it too.
     async fn statement(&mut self, at: usize, operation: Operation, is_autocommit: bool) -> Result<bool, Stop> {
         let is_recorded = at < self.seen.len() && self.transaction.setup().backend.replay_keeps_footprint;
-        let execution = if is_recorded { None } else { Some(self.plan(operation).await) };
+        let mut execution = if is_recorded {
+            None
+        } else {
+            let planned = self.plan(operation).await;
+            self.schedule(&planned, !is_autocommit).await?;
+            Some(self.start(&planned))
+        };
+        let sent = self.transaction.time_statement();
         self.before_snapshot();
         let permit = self.transaction.permit().filter(|_| is_autocommit);
         let commits = permit.is_some();
@@ -235,10 +248,14 @@ impl Session {
             Some(permit) => self.backend.commit(permit, Commit::Autocommit(operation)).await?,
             None => self.backend.send(Request::Run(operation)).await?,
         };
+        if let Some(failed) = execution.take_if(|_| reply == Err(Error::Obstacle(Obstacle::Conflict))) {
+            self.transaction.learn_from_write_conflict(&failed.foreseen(), self.planning.version(), !is_autocommit);
+        }
         let answer = reply?;
         self.transaction.snapshot_seen();
-        if let Some(execution) = execution {
+        if let Some(mut execution) = execution {
             let mut footprint = Footprint::default();
+            execution.set_snapshot(self.transaction.snapshot_of(sent, false));
             let look = execution.finish_for_look(Ending::Completed { rows: Some(1), imaged: false }, &mut footprint);
             self.transaction.ledger_mut().record_with_look(footprint, look);
         }
@@ -250,7 +267,43 @@ impl Session {
         Ok(commits)
     }
 
-    async fn plan(&mut self, operation: Operation) -> Execution {
+    /// Waits in the queue, and moves to READ COMMITTED if the core says so.
+    async fn schedule(&mut self, planned: &Planned, is_in_block: bool) -> Result<(), Stop> {
+        let foresee = || Execution::new(planned.plan.clone(), &planned.source, Arguments::Bound(&[]), true).foreseen();
+        let asked = Instant::now();
+        let mut need = self.transaction.queue(&planned.plan, foresee, is_in_block, None).await.ok_or(Error::Other)?;
+        if !asked.elapsed().is_zero() {
+            self.world.log("queued", self.backend.session);
+        }
+        if self.transaction.has_locked_on_old_snapshot() {
+            need = need.max(self.transaction.staleness(&foresee().reads));
+        }
+        let has_current_reads = self.transaction.has_current_reads();
+        let means = Means { can_set_level: true, can_start_over: true, can_replay: true, has_current_reads };
+        let switch = self.transaction.switch_for(need.max(self.transaction.need(&planned.plan)), means);
+        match switch.filter(|_| is_in_block && self.transaction.may_switch(self.planning.version())) {
+            Some(Switch::Replay) => {
+                self.world.log("replay to switch", self.backend.session);
+                self.transaction.switch_came_late();
+                return Err(Stop::Failed(self.transaction.switch_by_replay().into()));
+            }
+            Some(switch) => {
+                self.world
+                    .log(if switch == Switch::SetLevel { "level set" } else { "started over" }, self.backend.session);
+                if self.plant != Some(Plant::UnreportedSwitch) {
+                    self.transaction.switching(switch);
+                }
+                self.backend.send(Request::MoveToReadCommitted).await??;
+            }
+            None => {}
+        }
+        if self.transaction.wants_settled_commits() {
+            self.transaction.await_commits(&foresee()).await;
+        }
+        Ok(())
+    }
+
+    async fn plan(&mut self, operation: Operation) -> Planned {
         self.transaction.refresh_catalog(&mut self.planning).await;
         if !self.transaction.uses_catalog() {
             self.world.log("planned without a catalog", self.backend.session);
@@ -261,14 +314,17 @@ impl Session {
             self.planning.is_stale = false;
         }
         let source = Source::new(schema::sql(operation).as_bytes(), Default::default());
-        let planned = self.transaction.plan(&mut self.planning, Arc::new(source)).await;
+        self.transaction.plan(&mut self.planning, Arc::new(source)).await
+    }
+
+    fn start(&mut self, planned: &Planned) -> Execution {
         match self.plant {
             Some(Plant::SkippedVerdict) => {
                 self.transaction.unplanned_statement_sent(&self.planning, Effects::default())
             }
             _ => self.transaction.statement_sent(&self.planning, &planned.plan),
         }
-        let mut execution = Execution::new(planned.plan, &planned.source, Arguments::Bound(&[]), true);
+        let mut execution = Execution::new(planned.plan.clone(), &planned.source, Arguments::Bound(&[]), true);
         if !self.is_like_firebird() {
             execution.keep_for_look(&planned.source, &[], |_| false);
         }
@@ -278,7 +334,8 @@ impl Session {
     async fn call_routine(&mut self, operations: &[Operation]) -> Result<Told, Stop> {
         let mut footprint = Footprint::default();
         for operation in operations {
-            self.plan(*operation).await.finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
+            let planned = self.plan(*operation).await;
+            self.start(&planned).finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
         }
         let version = self.planning.version().clone();
         self.certify_in_advance(&version, footprint).await??;

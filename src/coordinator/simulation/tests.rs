@@ -6,7 +6,7 @@ use super::{Plant, Run, Simulator};
 const SEEDS: u64 = 10_000;
 
 /// Each of these must happen in some run. Otherwise the simulation has stopped reaching that part of the core.
-const REACHED: [&str; 15] = [
+const REACHED: [&str; 20] = [
     "certified",
     "certified to commit after others",
     "refused",
@@ -22,6 +22,11 @@ const REACHED: [&str; 15] = [
     "routine",
     "safe snapshot",
     "second look",
+    "level set",
+    "started over",
+    "replay to switch",
+    "queued",
+    "certified at read committed",
 ];
 
 fn variable(name: &str) -> Option<u64> {
@@ -96,6 +101,11 @@ fn a_dropped_commit_in_doubt_is_caught() {
 #[test]
 fn a_second_look_that_narrows_too_far_is_caught() {
     assert_caught(Plant::WrongAnswer, |found| matches!(found, Violation::Cycle(_)));
+}
+
+#[test]
+fn a_move_to_read_committed_that_the_core_misses_is_caught() {
+    assert_caught(Plant::UnreportedSwitch, |found| matches!(found, Violation::Cycle(_)));
 }
 
 #[test]

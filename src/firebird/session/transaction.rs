@@ -20,8 +20,12 @@ use crate::firebird::wire::{Handle, op};
 use crate::footprint::Origin;
 use crate::transaction::core::{BackendTraits, Characteristics, End};
 
-const FIREBIRD: BackendTraits =
-    BackendTraits { fixes_level_at_begin: true, replay_keeps_footprint: true, conflicts_without_waiting: true };
+const FIREBIRD: BackendTraits = BackendTraits {
+    fixes_level_at_begin: true,
+    replay_keeps_footprint: true,
+    conflicts_without_waiting: true,
+    has_read_committed: false,
+};
 
 pub struct Open {
     /// What the client calls it.

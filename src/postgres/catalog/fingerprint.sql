@@ -21,6 +21,7 @@ FROM (
     UNION ALL SELECT xmin::text FROM pg_proc WHERE proname IN ('pg_lock_status', 'pg_stat_force_next_flush')
     UNION ALL SELECT xmin::text FROM pg_type WHERE oid >= 16384
     UNION ALL SELECT xmin::text FROM pg_enum
+    UNION ALL SELECT xmin::text FROM pg_db_role_setting WHERE setconfig::text LIKE '%default_transaction_isolation=%'
     UNION ALL SELECT xmin::text FROM pg_operator WHERE oid >= 16384
     UNION ALL SELECT xmin::text FROM pg_cast WHERE oid >= 16384
     UNION ALL SELECT xmin::text FROM pg_event_trigger

@@ -84,6 +84,13 @@ SELECT json_build_object(
     SELECT t.oid::int8 FROM pg_type t LEFT JOIN pg_type e ON e.oid = t.typelem AND t.typlen < 0
     WHERE t.typsend <> 0 AND (t.typtype = 'b' OR t.typtype IN ('r', 'm') AND t.oid < 16384)
         AND (e.oid IS NULL OR e.typtype = 'b' AND e.typsend <> 0)),
+'default_levels', array(
+    SELECT json_build_array(a.rolname, split_part(setting, '=', 2))
+    FROM pg_db_role_setting s LEFT JOIN pg_roles a ON a.oid = s.setrole, unnest(s.setconfig) setting
+    WHERE s.setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
+        AND starts_with(setting, 'default_transaction_isolation=')
+    ORDER BY s.setrole = 0, s.setdatabase = 0) || array(
+    SELECT json_build_array(NULL, reset_val) FROM pg_settings WHERE name = 'default_transaction_isolation'),
 'shows_locks', has_function_privilege('public', 'pg_lock_status()', 'execute'),
 'shows_used_tables', NOT EXISTS (
     SELECT FROM pg_proc p WHERE p.oid >= 16384 AND p.proparallel = 's' AND p.prokind = 'f'
@@ -94,6 +101,7 @@ SELECT json_build_object(
 'unchecked_foreign_keys', array(
     SELECT DISTINCT tgrelid::int8 FROM pg_trigger WHERE tgisinternal AND tgconstrrelid <> 0 AND tgenabled IN ('D', 'R')),
 'unvalidated_foreign_keys', array(SELECT conrelid::int8 FROM pg_constraint WHERE contype = 'f' AND NOT convalidated),
+'deferrable_foreign_keys', array(SELECT conrelid::int8 FROM pg_constraint WHERE contype = 'f' AND condeferrable),
 'event_triggers', array(SELECT evtfoid::int8 FROM pg_event_trigger WHERE evtenabled <> 'D' ORDER BY oid),
 'relations', array(SELECT to_json(r) FROM (
     SELECT c.oid::int8 AS id, n.nspname AS schema, c.relname AS name, c.relkind AS kind, c.relpersistence = 't' AS temporary,

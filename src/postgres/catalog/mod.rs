@@ -78,9 +78,11 @@ fn assemble(rows: &Rows, search_path: Vec<String>) -> Catalog {
     let tables = |ids: &[u32]| ids.iter().copied().map(RelationId).collect();
     catalog.particulars.shows_used_tables = rows.shows_locks && rows.shows_used_tables;
     catalog.particulars.shows_locks = rows.shows_locks;
+    catalog.particulars.default_levels.clone_from(&rows.default_levels);
     catalog.particulars.flushes_counters = rows.flushes_counters;
     catalog.particulars.unchecked_foreign_keys = tables(&rows.unchecked_foreign_keys);
     catalog.particulars.unvalidated_foreign_keys = tables(&rows.unvalidated_foreign_keys);
+    catalog.particulars.deferrable_foreign_keys = tables(&rows.deferrable_foreign_keys);
     relations::add(rows, &types, &roles, &mut catalog);
     catalog
 }

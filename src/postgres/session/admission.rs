@@ -9,7 +9,7 @@
 //! | FunctionCall | As a fast-path call |
 //!
 //! All go through [`Session::admit`], which takes the same steps in the same order. The backend plans a portal's
-//! statement when it is bound, so for a portal the Bind takes steps 1 and 3 ahead of the Execute.
+//! statement when it is bound, so for a portal the Bind takes steps 1 and 3, and the wait of step 2, ahead of the Execute.
 
 use std::sync::Arc;
 
@@ -17,6 +17,7 @@ use super::facts::{LevelCheck, SnapshotId};
 use super::names::Portal;
 use super::rewrite::Edit;
 use super::run::{InnerCommit, Run};
+use super::schedule::{Leeway, Prelude};
 use super::server::{Block, Internal, Status};
 use super::{Flow, Session};
 use crate::coordinator::Participant;
@@ -52,17 +53,12 @@ pub struct Admitted {
     pub status: Status,
     /// What to change in the text of a Query.
     pub edits: Vec<Edit>,
-    identifies_snapshot: bool,
+    pub preludes: Vec<Prelude>,
 }
 
 impl Admitted {
     pub fn run(&self) -> &Run {
         &self.run
-    }
-
-    /// An internal statement that has to go just before it. They travel together, so it costs no round trip.
-    pub fn prelude(&self) -> Option<Internal<'static>> {
-        self.identifies_snapshot.then_some(Internal::IdentifySnapshot)
     }
 
     pub fn into_run(self) -> Box<Run> {
@@ -78,9 +74,12 @@ impl Session {
         if self.batch.failed {
             return Ok(None);
         }
-        // 2. The statement is planned, and the core learns what it may do.
-        let mut edits = Vec::new();
-        let mut run = self.run_of(route, &mut edits).await;
+        // 2. The statement is planned and waits for its turn, and the core learns what it may do.
+        let (mut edits, mut preludes) = (Vec::new(), Vec::new());
+        let mut run = self.run_of(route, &mut edits, &mut preludes).await?;
+        if self.batch.failed {
+            return Ok(None);
+        }
         // 3. A routine that commits by itself gets its verdict, or is put in a block where it cannot commit.
         self.guard_commits(route, &mut run).await?;
         // 4. Its first reply is our only evidence of the snapshot. If that is known to come late, we take the snapshot first.
@@ -92,20 +91,23 @@ impl Session {
         }
         // 5. It is refused, or the session's state moves past it as if it will succeed.
         let status = self.server.predicted();
-        self.predict(&mut run);
-        let text = match route {
-            Route::Query { statement, text, .. } => &text[statement.span.clone()],
-            Route::Execute { portal, .. } => portal.map_or(&[][..], |portal| &portal.entry.prepared.text),
-            Route::FunctionCall { .. } => &[],
+        let (statement, text) = match route {
+            Route::Query { statement, text, .. } => (Some(statement), &text[statement.span.clone()]),
+            Route::Execute { portal: Some(Portal { entry, .. }), .. } => {
+                (Some(&entry.prepared.statement), &entry.prepared.text[..])
+            }
+            Route::Execute { .. } | Route::FunctionCall { .. } => (None, &[][..]),
         };
+        run.refusal = run.refusal.take().or_else(|| self.note_setting(statement?, text, &mut preludes));
+        self.predict(&mut run);
         self.facts.settings.may_be_replica |= self.settings.planning.is_stale && names_replication_role(text);
         // 6. If it could replace the snapshot unseen, the snapshot is identified first.
-        let identifies_snapshot = self.wants_snapshot_id(&run, status);
-        if identifies_snapshot {
+        if self.wants_snapshot_id(&run, status) {
+            preludes.push(Prelude::IdentifySnapshot);
             self.facts.snapshot_id = SnapshotId::Asked;
             self.transaction.before_snapshot();
         }
-        Ok(Some(Admitted { run, status, edits, identifies_snapshot }))
+        Ok(Some(Admitted { run, status, edits, preludes }))
     }
 
     async fn get_ready(&mut self, route: Route<'_>) -> Flow {
@@ -162,27 +164,37 @@ impl Session {
         Ok(())
     }
 
-    async fn run_of(&mut self, route: Route<'_>, edits: &mut Vec<Edit>) -> Box<Run> {
+    async fn run_of(&mut self, route: Route<'_>, edits: &mut Vec<Edit>, preludes: &mut Vec<Prelude>) -> Flow<Box<Run>> {
         let lexing = self.settings.lexing;
-        match route {
-            Route::Query { statement, text, .. } => {
+        Ok(match route {
+            Route::Query { statement, text, place } => {
+                let leeway = if place == Place::Later { Leeway::None } else { Leeway::ReplacesUnnamedPortal };
                 let source = || Source::new(&text[statement.span.clone()], lexing);
                 match statement.command {
                     Command::Data(_) => {
                         let planned = self.plan(Arc::new(source())).await;
+                        let refusal = self.schedule(&planned, Arguments::Bound(&[]), leeway, preludes).await?;
+                        let generating;
+                        (generating, *edits) = self.follow_generated(&planned, statement, text);
                         let mut run = self.start_run(statement.command.clone(), &planned, Arguments::Bound(&[]));
+                        (run.refusal, run.generating) = (refusal.or(run.refusal), generating);
                         edits.extend(Edit::returning(statement.span.end, &planned));
                         let returning = planned.plan.returning.as_ref();
                         (run.hidden, run.has_images) = (returning.into(), returning.is_some());
                         run
                     }
-                    Command::Execute(_) => Box::pin(self.indirect_run(statement, Some(&source()), text)).await,
+                    Command::Execute(_) => {
+                        Box::pin(self.indirect_run(statement, Some(&source()), text, (leeway, preludes))).await?
+                    }
                     Command::Prepare { .. } | Command::Fetch(_) => {
-                        Box::pin(self.indirect_run(statement, None, text)).await
+                        Box::pin(self.indirect_run(statement, None, text, (leeway, preludes))).await?
                     }
                     _ => {
-                        edits.extend(self.level_edits(statement));
-                        Run::new(statement.command.clone())
+                        self.schedule_command(&statement.command, leeway, preludes).await?;
+                        let mut run = Run::new(statement.command.clone());
+                        run.keeps_level = self.keeps_level(statement);
+                        edits.extend(self.level_edits(statement).filter(|_| !run.keeps_level));
+                        run
                     }
                 }
             }
@@ -195,14 +207,20 @@ impl Session {
                 }
                 prepared => {
                     let text = self.settings.encoding.masked(&prepared.text);
-                    Box::pin(self.indirect_run(&prepared.statement, prepared.source.as_deref(), &text)).await
+                    Box::pin(self.indirect_run(
+                        &prepared.statement,
+                        prepared.source.as_deref(),
+                        &text,
+                        (Leeway::None, preludes),
+                    ))
+                    .await?
                 }
             },
             Route::FunctionCall { sql } => {
                 let planned = self.plan(Arc::new(Source::new(sql.as_bytes(), lexing))).await;
                 self.start_run(Command::Data(Data::Other), &planned, Arguments::Unknown)
             }
-        }
+        })
     }
 
     /// A Query that needs a block of ours gets it in `simple.rs`, once all of its statements are known.
@@ -257,6 +275,7 @@ impl Session {
     /// A Query gives no sign of its snapshot until it ends. For a portal, a Flush after the Bind does as well.
     fn wants_snapshot_first(&self, route: Route<'_>, run: &Run) -> bool {
         matches!(route, Route::Query { .. })
+            && !self.transaction.has_statement_snapshots()
             && self.facts.first_reply.plan().is_some_and(|plan| self.is_slow_to_answer(plan))
             && !self.batch.has_several
             && run.command == Command::Data(Data::Query)
@@ -287,6 +306,7 @@ impl Session {
             || status.is_autocommit() && run.command.needs_block(self.batch.has_several).is_some();
         self.facts.level != LevelCheck::Verified
             && self.facts.snapshot_id == SnapshotId::Unasked
+            && !self.transaction.has_statement_snapshots()
             && may_lower_level
             && !will_fail
             && self.transaction.is_protected()

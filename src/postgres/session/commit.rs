@@ -178,15 +178,15 @@ impl Session {
 
     /// The backend's transaction is over. With `chain`, the next one has begun with the same characteristics.
     pub(super) fn end_transaction(&mut self, end: End, chain: bool) {
-        let next = if chain { self.transaction.characteristics() } else { self.default_characteristics() };
+        let next = if chain {
+            Characteristics { exemption: self.settings.exemption, ..self.transaction.characteristics() }
+        } else {
+            self.default_characteristics()
+        };
         self.transaction.ended(end, next);
         // Writers may name the columns of the altered tables again only now that the new catalog has been asked for.
         self.forget_facts();
         self.end_journal();
-    }
-
-    pub(super) fn default_characteristics(&self) -> Characteristics {
-        Characteristics::at(self.settings.default_level)
     }
 
     pub(super) fn forget_facts(&mut self) {

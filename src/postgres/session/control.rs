@@ -4,8 +4,11 @@ use super::facts::LevelCheck;
 use super::run::{InnerCommit, Run};
 use super::{Flow, Interrupt, Session};
 use crate::postgres::wire::{Fields, backend, code};
+use crate::sql::Level;
 use crate::sql::analysis::{Effects, Ending};
 use crate::sql::postgres::control::{Command, Data, Modes, Setting};
+use crate::transaction::Exemption;
+use crate::transaction::core::snapshots::Switch;
 use crate::transaction::core::{End, State};
 
 impl Session {
@@ -37,7 +40,13 @@ impl Session {
             self.settings_may_change(LevelCheck::Unverified);
         }
         match &run.command {
-            Command::Begin(modes) | Command::SetTransaction { modes, .. } => self.declare_access(*modes),
+            Command::Begin(modes) | Command::SetTransaction { modes, .. } => {
+                self.declare_access(*modes);
+                if self.transaction.has_statement_snapshots() && !run.keeps_level {
+                    self.settings_may_change(LevelCheck::Unverified);
+                }
+            }
+            Command::Lock => self.transaction.note_lock(),
             Command::RollbackTo(_) if self.facts.settings.has_changed => self.settings_may_change(LevelCheck::Verified),
             Command::RollbackTo(_) if self.facts.settings.has_set => self.settings.watch.may_change(),
             Command::PrepareTransaction(Some(name)) => self.transaction.prepare_sent(name.clone()),
@@ -142,7 +151,18 @@ impl Session {
 
     /// Only what is declared before the snapshot and outside any savepoint holds for the whole transaction.
     fn declare_access(&mut self, modes: Modes) {
-        if matches!(self.transaction.state(), State::NoSnapshot) && !self.facts.has_savepoint {
+        if !matches!(self.transaction.state(), State::NoSnapshot) {
+            return;
+        }
+        let declared = self.transaction.characteristics_mut();
+        declared.asked = modes.level.unwrap_or(declared.asked);
+        // The level has been rewritten to REPEATABLE READ, so only the proxy can give what it asks for.
+        if modes.level == Some(Level::Serializable)
+            && declared.exemption.take_if(|by| *by == Exemption::Request).is_some()
+        {
+            self.settings_may_change(LevelCheck::Unverified);
+        }
+        if !self.facts.has_savepoint {
             let declared = self.transaction.characteristics_mut();
             declared.read_only = modes.read_only.unwrap_or(declared.read_only);
             declared.deferrable = modes.deferrable.unwrap_or(declared.deferrable);
@@ -155,6 +175,7 @@ impl Session {
         let full_tag = tag.filter(|tag| !tag.starts_with(b"FETCH") && !tag.starts_with(b"MOVE"));
         let rows = full_tag.and_then(backend::row_count);
         let ending = Ending::Completed { rows, imaged: run.has_images && full_tag.is_some() };
+        run.time(&self.transaction, full_tag.is_none());
         if let Some((footprint, look)) = run.finish_for_look(ending) {
             self.transaction.ledger_mut().record_with_look(footprint, look);
         }
@@ -213,10 +234,20 @@ impl Session {
             Some(b"ROLLBACK") => End::RolledBack,
             _ => return Err(Interrupt::fatal(code::PROTOCOL_VIOLATION, "lost track of the transaction's end")),
         };
-        let failed = self.transaction.failure().is_some();
+        let has_switched = self.transaction.has_statement_snapshots();
+        let mut is_level_unknown = self.transaction.failure().is_some()
+            || self.transaction.doom().is_some()
+            || self.facts.level != LevelCheck::Verified
+            || self.transaction.characteristics().exemption == Some(Exemption::Request);
         self.end_transaction(end, chain);
+        if chain && has_switched {
+            is_level_unknown |= !self.transaction.may_switch(self.settings.planning.version());
+            if !is_level_unknown {
+                self.transaction.switching(Switch::SetLevel);
+            }
+        }
         // An error can undo the level that BEGIN set, and then the chained transaction has the session's default.
-        if chain && failed {
+        if chain && is_level_unknown {
             self.settings_may_change(if self.transaction.is_protected() {
                 LevelCheck::MustBeSetAgain
             } else {

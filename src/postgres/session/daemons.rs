@@ -62,7 +62,7 @@ impl Session {
     }
 
     /// Brings forward the writes that the commit would make, so that the backend can be asked about them.
-    async fn fire_deferred_triggers(&mut self) -> Flow<Result<(), Fields>> {
+    pub(super) async fn fire_deferred_triggers(&mut self) -> Flow<Result<(), Fields>> {
         match std::mem::replace(&mut self.facts.fired_deferred_triggers, true) {
             true => Ok(Ok(())),
             false => Ok(self.ask_before_commit(Internal::FireDeferredTriggers).await?.map(drop)),

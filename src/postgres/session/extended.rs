@@ -8,15 +8,17 @@ use super::admission::Route;
 use super::names::{Entry, Portal, Prepared};
 use super::outdated::FirstResult;
 use super::prepare::returning_of;
-use super::rewrite::Hidden;
+use super::rewrite::{Edit, Hidden, Rewrite};
 use super::run::InnerCommit;
+use super::schedule::Leeway;
 use super::server::{Acknowledgement, Block, Clearance, EarlyRead, Expected, INTERNAL_NAME, Namespace, Reply};
 use super::{Flow, Session};
 use crate::coordinator::PlanKey;
 use crate::postgres::wire::Frame;
 use crate::postgres::wire::frontend::{self, Bind, Object, Parse};
-use crate::sql::analysis::Source;
+use crate::sql::analysis::{Arguments, Generated, Source};
 use crate::sql::postgres::control::{Command, Data, Statement, split};
+use crate::transaction::Planned;
 use crate::transaction::core::End;
 
 impl Session {
@@ -39,6 +41,7 @@ impl Session {
             _ => None,
         };
         let entry = self.rewritten(entry, planned.as_ref());
+        planned.iter().for_each(|planned| self.switch_before_parse(planned));
         planned.iter().for_each(|planned| self.presume_literals_checked(planned));
         self.install(
             parse.name,
@@ -93,6 +96,10 @@ impl Session {
             (Command::Data(_), Some(source)) => Some(self.plan_prepared(&entry, source).await),
             _ => None,
         };
+        self.schedule_bind(&bind, &entry, planned.as_ref()).await?;
+        if self.batch.failed {
+            return Ok(());
+        }
         let may_commit =
             planned.as_ref().is_some_and(|planned| self.inner_commit(&command, &planned.plan) == InnerCommit::Possible);
         // Planning may run a function, whether or not an Execute follows.
@@ -105,6 +112,9 @@ impl Session {
             is_certified: false,
             settings_changes: self.settings.watch.changes(),
             executed: false.into(),
+            has_started: false.into(),
+            sent: self.transaction.time_statement(),
+            generating: None,
         };
         if may_commit {
             portal.is_certified = Box::pin(self.certify_bound_routine(&portal)).await?;
@@ -121,6 +131,7 @@ impl Session {
         if command.may_take_snapshot() || bind.values().next().is_some() {
             self.transaction.before_snapshot();
         }
+        let bind = self.bind_generated(bind, &mut portal);
         let (portal, is_named) = (Arc::new(portal), !bind.portal.is_empty());
         let early_read =
             (portal.planned.is_some() && is_named || portal.calls_routines()).then(|| EarlyRead::Bind(portal.clone()));
@@ -145,6 +156,58 @@ impl Session {
         }
         self.names.portals.propose(bind.portal, Some(portal));
         Ok(())
+    }
+
+    /// The backend takes a portal's snapshot when it is bound, so that is when its statement waits. This can fail the batch.
+    async fn schedule_bind(&mut self, bind: &Bind<'_>, entry: &Entry, planned: Option<&Planned>) -> Flow {
+        let leeway = if bind.portal.is_empty() { Leeway::ReplacesUnnamedPortal } else { Leeway::KeepsUnnamedPortal };
+        let mut preludes = Vec::new();
+        let refusal = match planned {
+            Some(planned) => {
+                let parameters = entry.prepared.parameters(bind);
+                let arguments = parameters.as_deref().map_or(Arguments::Unknown, Arguments::Bound);
+                self.schedule(planned, arguments, leeway, &mut preludes).await?
+            }
+            None => {
+                self.schedule_command(&entry.prepared.statement.command, leeway, &mut preludes).await.map(|()| None)?
+            }
+        };
+        self.send_preludes(&preludes);
+        if let Some(error) = refusal {
+            self.server.fail_with(error);
+            Box::pin(self.drain()).await?;
+        }
+        Ok(())
+    }
+
+    /// In a replay, a statement that is to give its generated values again is parsed anew, under our own name.
+    fn bind_generated<'b>(&mut self, mut bind: Bind<'b>, portal: &mut Portal) -> Bind<'b> {
+        let (prepared, Some(planned)) = (&portal.entry.prepared, &portal.planned) else { return bind };
+        let has_columns = portal.has_images || planned.plan.returning.is_none();
+        if matches!(planned.plan.generated, Generated::Nothing)
+            || prepared.prepare.is_some()
+            || prepared.text.is_empty()
+            || !has_columns
+            || prepared.lexing != self.settings.lexing
+        {
+            return bind;
+        }
+        let mut edits;
+        (portal.generating, edits) =
+            self.follow_generated(planned, &prepared.statement, &self.settings.encoding.masked(&prepared.text));
+        if !edits.is_empty() {
+            edits.extend(Edit::returning(prepared.statement.span.end, planned));
+            let rewrite = Rewrite { original: prepared.text.clone(), span: 0..prepared.text.len(), edits };
+            self.server.close_internal(Object::Statement);
+            self.server.parse(
+                INTERNAL_NAME,
+                &rewrite.text(),
+                prepared.types(),
+                Expected::internal(Reply::acknowledgement()),
+            );
+            bind.statement = INTERNAL_NAME;
+        }
+        bind
     }
 
     /// Gets a routine that commits by itself its verdict, if it is the first data statement of an autocommit. Says
@@ -257,7 +320,7 @@ impl Session {
         let Some(admitted) = self.admit(Route::Execute { name, portal: portal.as_deref() }).await? else {
             return Ok(());
         };
-        admitted.prelude().into_iter().for_each(|prelude| self.send_internal(prelude));
+        self.send_preludes(&admitted.preludes);
         let (command, commits_by_itself) =
             (&admitted.run().command, admitted.run().inner_commit == InnerCommit::Certified);
         // After these, the next message must find the session's state confirmed. A Sync does not mind.

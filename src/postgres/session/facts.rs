@@ -18,6 +18,16 @@ pub struct Facts {
     pub first_reply: FirstReply,
     /// A savepoint has been set. Whatever is declared or changed after it can be undone unseen.
     pub has_savepoint: bool,
+    /// The backend has been told to move to READ COMMITTED, and has not yet said that it has.
+    pub is_switching: bool,
+    /// Its first reads were in an earlier transaction of the backend's.
+    pub has_started_over: bool,
+    /// One of its statements has SKIP LOCKED or NOWAIT.
+    pub skips_locks: bool,
+    /// The longest wait in the queue that its SET LOCAL allows.
+    pub patience: Option<Duration>,
+    /// The query of one of its cursors WITH HOLD may run a routine.
+    pub holds_routine: bool,
     /// A statement has completed, so the next is not the first.
     pub has_executed: bool,
     /// It declared a cursor WITH HOLD, whose query runs during the commit.

@@ -5,11 +5,12 @@
 //! | `pump` | Moves bytes on both sockets |
 //! | `simple`, `extended`, `prepare` | Handle the client's messages, one at a time |
 //! | `admission`, `run`, `control` | Admit each statement: plan it, and predict what it does |
+//! | `schedule`, `patience`, `levels` | Queue a statement, and choose the level that the backend runs it at |
 //! | `server/` | Sends to the backend, and keeps the queue of replies that it owes |
-//! | `replies`, `outdated` | Match each reply with that queue, and record the footprint |
+//! | `replies`, `outdated`, `failure` | Match each reply with that queue, and record the footprint |
 //! | `commit`, `verify`, `daemons` | Drive the transaction core to a verdict wherever the backend could commit |
-//! | `retry`, `inbox`, `outbox` | Replay a transaction that met a conflict |
-//! | `probe`, `internal` | Ask the backend what it does not report |
+//! | `retry`, `inbox`, `outbox`, `generated` | Replay a transaction that met a conflict |
+//! | `probe`, `internal`, `look`, `marks`, `touched` | Ask the backend what it does not report |
 //! | `names`, `settings`, `facts`, `reload`, `rewrite` | Plain data |
 //!
 //! Replies are not waited for one by one, so between two Syncs the session runs ahead of the backend, on the prediction
@@ -22,13 +23,17 @@ mod control;
 mod daemons;
 mod extended;
 mod facts;
+mod failure;
+mod generated;
 mod inbox;
 mod internal;
+mod levels;
 mod look;
 mod marks;
 mod names;
 mod outbox;
 mod outdated;
+mod patience;
 mod prepare;
 mod probe;
 mod pump;
@@ -37,6 +42,7 @@ mod replies;
 mod retry;
 mod rewrite;
 mod run;
+mod schedule;
 mod server;
 mod settings;
 mod simple;
@@ -49,6 +55,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use self::facts::Facts;
+use self::generated::GeneratedValues;
 use self::inbox::Inbox;
 use self::internal::Answer;
 use self::names::Names;
@@ -83,6 +90,7 @@ pub struct Session {
     settings: Settings,
     transaction: Driver<Fields>,
     facts: Facts,
+    generated: GeneratedValues,
     /// The newest failure that a replay is hiding, and that the client could still be given as it stands.
     withheld: Option<Box<Withheld>>,
     /// An error that may be our doing. The replies behind it wait until that is known.
@@ -147,8 +155,9 @@ impl From<Uncertified> for Interrupt {
 
 impl Session {
     pub fn new(proxy: Arc<Proxy>, client: Peer, login: LoggedIn) -> Box<Self> {
-        let LoggedIn { backend, database, signals, greeting, protocol, _slot } = login;
-        let settings = Settings::new(database.schema.latest());
+        let LoggedIn { backend, database, signals, greeting, protocol, asked_level, _slot } = login;
+        let backend_traits = BackendTraits { has_read_committed: true, ..BackendTraits::default() };
+        let settings = Settings::new(database.schema.latest(), asked_level);
         let characteristics = Characteristics::at(settings.default_level);
         Box::new(Self {
             inbox: Inbox::new(proxy.services.config.max_message_bytes),
@@ -156,8 +165,9 @@ impl Session {
             batch: Batch::default(),
             names: Names::default(),
             server: Server::new(backend, protocol),
-            transaction: Driver::new(Arc::clone(&database), signals.clone(), BackendTraits::default(), characteristics),
+            transaction: Driver::new(Arc::clone(&database), signals.clone(), backend_traits, characteristics),
             facts: Facts::default(),
+            generated: GeneratedValues::default(),
             withheld: None,
             suspect: None,
             private_answer: None,
@@ -199,6 +209,7 @@ impl Session {
             }
             self.client.output.extend_from_slice(frame.as_bytes());
         }
+        self.note_login_level();
         self.proxy.cancel_keys.insert(self.key.clone(), self.signals.clone());
         if self.server.protocol() == Protocol::Physical {
             self.client.output.extend_from_slice(&ready(b'I'));

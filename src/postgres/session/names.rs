@@ -9,10 +9,13 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::generated::Generating;
 use super::outdated::FirstResult;
 use super::rewrite::{Hidden, Rewrite};
+use crate::certify::Tick;
 use crate::postgres::wire::Frame;
-use crate::sql::analysis::{Plan, Source};
+use crate::postgres::wire::frontend::Bind;
+use crate::sql::analysis::{Parameter, Plan, Source};
 use crate::sql::postgres::control::{Command, Data, Statement};
 use crate::sql::postgres::lexer::MAX_NAME_BYTES;
 use crate::sql::token::Lexing;
@@ -64,6 +67,18 @@ impl Prepared {
         Arc::new(Source::new(b"EXECUTE unknown", Lexing::default()))
     }
 
+    /// The values of a Bind. `None` if the backend casts them to the types that a PREPARE declared, which we know only once
+    /// it has described them.
+    pub fn parameters<'b>(&self, bind: &Bind<'b>) -> Option<SmallVec<[Parameter<'b>; 8]>> {
+        let parameter = |(at, bytes)| Parameter {
+            type_id: self.types().get(at).copied().unwrap_or(0),
+            binary: bind.is_binary(at),
+            bytes,
+        };
+        (self.prepare.is_none() || self.types.get().is_some())
+            .then(|| bind.values().enumerate().map(parameter).collect())
+    }
+
     pub fn types(&self) -> &[u32] {
         self.types.get().unwrap_or(&self.declared_types)
     }
@@ -111,6 +126,10 @@ pub struct Portal {
     /// It holds a routine that commits by itself, and that has had its verdict.
     pub is_certified: bool,
     pub executed: AtomicBool,
+    pub has_started: AtomicBool,
+    /// The tick before its Bind, if it may have a snapshot of its own.
+    pub sent: Option<Tick>,
+    pub generating: Option<Generating>,
     /// The session's count of changes to its settings, at the Bind.
     pub settings_changes: u64,
 }
@@ -164,6 +183,10 @@ impl<T> Table<T> {
 
     pub fn propose(&mut self, name: &[u8], value: Option<T>) {
         self.pending.push_back(Change::Set(Key::from_slice(significant(name)), value));
+    }
+
+    pub fn has_named(&self) -> bool {
+        !self.named.is_empty()
     }
 
     pub fn propose_clear(&mut self) {

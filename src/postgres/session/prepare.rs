@@ -18,7 +18,7 @@ pub(super) fn returning_of(planned: Option<&Planned>) -> Option<&Returning> {
 impl Session {
     /// The edits that give a statement the isolation level that the policy wants.
     pub(super) fn level_edits<'s>(&self, statement: &'s Statement) -> impl Iterator<Item = Edit> + use<'s> {
-        Edit::levels(statement, self.proxy.services.policy, self.transaction.characteristics().level)
+        Edit::levels(statement, self.level_policy(), self.transaction.characteristics().level)
     }
 
     fn edits(&self, statement: &Statement, planned: Option<&Planned>) -> Vec<Edit> {

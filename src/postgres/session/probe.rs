@@ -11,6 +11,7 @@ use serde::Deserialize;
 use super::facts::{LevelCheck, SnapshotId};
 use super::internal::ATTEMPTS;
 use super::marks::CONFIGURED_AT;
+use super::patience::{TIMEOUTS, patience};
 use super::reload::{Reloadable, reloadable_query};
 use super::server::{Block, Drained, Internal};
 use super::touched::{TOUCHED, Touched};
@@ -20,8 +21,11 @@ use crate::postgres::watch::{LOCK_SPACE, MEMBER};
 use crate::postgres::wire::{Fields, Frame, backend, code};
 use crate::sql::Level;
 use crate::sql::analysis::{Environment, Source};
-use crate::transaction::Policy;
-use crate::transaction::core::State;
+use crate::transaction::core::{Characteristics, State};
+use crate::transaction::{Exemption, Policy};
+
+const HAS_STARTUP_LEVEL: &str = "EXISTS (SELECT FROM pg_catalog.pg_settings \
+    WHERE name OPERATOR(pg_catalog.=) 'default_transaction_isolation' AND source OPERATOR(pg_catalog.=) 'client')";
 
 /// The backend's answer to a probe.
 #[derive(Debug, Deserialize)]
@@ -34,6 +38,9 @@ pub struct Probe {
     default_level: String,
     level: String,
     idle_limit: String,
+    timeouts: Vec<Option<String>>,
+    /// The default level before the probe put it right.
+    found_default: String,
     read_only: bool,
     process: i32,
     configured_at: String,
@@ -94,13 +101,14 @@ impl Session {
 
     /// Every name is qualified, since the search path is the client's. The answer is JSON in hexadecimal, which no
     /// client encoding can change.
-    fn probe_text(&self, lists_tables: bool) -> String {
+    fn probe_text(&self, lists_tables: bool, exemption: Option<Exemption>) -> String {
         let setting = |name: &str| format!("pg_catalog.current_setting('{name}')");
         let settings: Vec<_> = Environment::SETTINGS.iter().map(|name| setting(name)).collect();
         let mut fields = format!(
             "'schemas', pg_catalog.current_schemas(true), 'role', current_user, 'settings', ARRAY[{}], 'encoding', {}, \
              'standard_strings', {}::pg_catalog.bool, 'level', {}, 'read_only', {}::pg_catalog.bool, \
-             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, 'default_level', {}, \
+             'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, \
+             'timeouts', ARRAY[{}],  'found_default', {}, 'default_level', {}, \
              'process', pg_catalog.pg_backend_pid(), \
              'configured_at', {CONFIGURED_AT}, 'digest', {}, 'restorable', {}",
             settings.join(", "),
@@ -109,9 +117,22 @@ impl Session {
             setting("transaction_isolation"),
             setting("transaction_read_only"),
             setting("idle_in_transaction_session_timeout"),
+            TIMEOUTS.map(|name| format!("pg_catalog.current_setting('{name}', true)")).join(", "),
+            setting("default_transaction_isolation"),
             match self.proxy.services.policy {
-                Policy::All =>
-                    "pg_catalog.set_config('default_transaction_isolation', 'repeatable read', false)".into(),
+                Policy::All => {
+                    let level = if exemption.is_some() { self.settings.asked_default } else { Level::RepeatableRead };
+                    let level = Policy::Observe.default_level(Some(level)).unwrap_or(level).name();
+                    let set = format!("pg_catalog.set_config('default_transaction_isolation', '{level}', false)");
+                    // An exempt session keeps what it has set. After a RESET it has the level of our startup packet.
+                    match exemption.and(self.settings.exemption) {
+                        Some(_) => format!(
+                            "CASE WHEN {HAS_STARTUP_LEVEL} THEN {set} ELSE {} END",
+                            setting("default_transaction_isolation")
+                        ),
+                        None => set,
+                    }
+                }
                 _ => setting("default_transaction_isolation"),
             },
             self.settings.watch.digest_query(),
@@ -182,6 +203,14 @@ impl Session {
         settings.set_encoding(probe.encoding.as_bytes());
         settings.lexing.standard_strings = probe.standard_strings;
         settings.default_level = Level::parse(&probe.default_level).ok_or_else(unreadable)?;
+        settings.patience =
+            TIMEOUTS.iter().zip(&probe.timeouts).filter_map(|(name, value)| patience(name, value.as_deref()?)).min();
+        // Only a function can have changed it without our rewriting the level.
+        if let Some(level) = Level::parse(&probe.found_default).filter(|level| *level != Level::RepeatableRead)
+            && settings.exemption.is_none()
+        {
+            settings.asked_default = level;
+        }
         settings.limits_idling = probe.idle_limit != "0";
         settings.planning.is_stale = false;
         settings.watch.probed(&probe.digest, std::mem::take(&mut probe.restorable));
@@ -236,6 +265,7 @@ impl Session {
 
     /// Probes outside any transaction, if need be. That also puts the default isolation level right.
     pub(super) async fn refresh_between_transactions(&mut self) -> Flow {
+        self.settings.planning.is_stale |= self.due_exemption() != self.settings.exemption;
         if self.settings.planning.is_stale { Box::pin(self.probe_between_transactions()).await } else { Ok(()) }
     }
 
@@ -247,13 +277,17 @@ impl Session {
         let generation = self.settings.planning.version().generation;
         self.settings.planning.set_version(self.database.schema.latest());
         self.note_catalog_since(generation);
-        let mut failure = String::new();
+        let (mut failure, exemption) = (String::new(), self.due_exemption());
         for _ in 0..ATTEMPTS {
-            match self.ask_and_sync(drained, &[Internal::Probe(&self.probe_text(false))]).await? {
+            match self.ask_and_sync(drained, &[Internal::Probe(&self.probe_text(false, exemption))]).await? {
                 Ok(row) => {
                     self.read_probe(row)?;
+                    self.settings.exemption = exemption;
                     if !self.transaction.has_run() {
-                        self.transaction.characteristics_mut().level = self.settings.default_level;
+                        let Characteristics { level, asked, exemption, .. } = self.default_characteristics();
+                        let characteristics = self.transaction.characteristics_mut();
+                        (characteristics.level, characteristics.asked, characteristics.exemption) =
+                            (level, asked, exemption);
                     }
                     return Ok(());
                 }
@@ -272,24 +306,41 @@ impl Session {
     pub(super) async fn probe_and_list(&mut self, drained: Drained, lists_tables: bool) -> Flow<Result<Probe, Fields>> {
         if self.facts.level == LevelCheck::MustBeSetAgain {
             self.facts.level = LevelCheck::Unverified;
-            let may_restate = matches!(self.transaction.state(), State::NoSnapshot) && !self.facts.has_savepoint;
-            if may_restate && let Err(error) = self.ask(drained, Internal::RestateLevel).await? {
+            if self.may_restate_level()
+                && let Err(error) = self.ask(drained, Internal::RestateLevel).await?
+            {
                 return Ok(Err(error));
             }
         }
         self.transaction.before_snapshot();
-        let probe = match self.ask(drained, Internal::Probe(&self.probe_text(lists_tables))).await? {
-            Ok(row) => self.read_probe(row)?,
-            Err(error) => return Ok(Err(error)),
-        };
+        let probe =
+            match self.ask(drained, Internal::Probe(&self.probe_text(lists_tables, self.settings.exemption))).await? {
+                Ok(row) => self.read_probe(row)?,
+                Err(error) => return Ok(Err(error)),
+            };
         self.snapshot_seen();
         self.facts.has_executed = true;
         // A rollback would undo the settings that we have just read, and the repair of the default level.
         self.facts.settings.has_changed |= std::mem::take(&mut self.facts.level) != LevelCheck::Verified;
+        // One that the client did not declare itself comes from code that we cannot read.
+        self.facts.holds_routine |= probe.holds_cursor && self.transaction.ledger().unbounded_by().is_some();
         self.facts.declared_held_cursor |= probe.holds_cursor;
+        let is_read_committed = Level::parse(&probe.level) == Some(Level::ReadCommitted);
+        if self.transaction.has_statement_snapshots() && !is_read_committed {
+            // The client has raised the level again, which it can only do before the backend's transaction has a snapshot.
+            match self.facts.has_started_over {
+                true => self.transaction.doomed(Fields::error(
+                    code::ACTIVE_TRANSACTION,
+                    "SET TRANSACTION ISOLATION LEVEL must be called before any query",
+                )),
+                false => self.transaction.switch_failed(),
+            }
+        }
         let moved =
             matches!(&self.facts.snapshot_id, SnapshotId::Known(known) if **known != *probe.snapshot.as_bytes());
-        if moved || self.transaction.is_protected() && Level::parse(&probe.level) == Some(Level::ReadCommitted) {
+        if (moved || self.transaction.is_protected() && is_read_committed)
+            && !self.transaction.has_statement_snapshots()
+        {
             let reason = "the transaction dropped to READ COMMITTED; do not reset transaction_isolation inside it";
             self.transaction.doomed(Fields::unsupported(reason));
         }

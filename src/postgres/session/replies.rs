@@ -1,21 +1,21 @@
 //! Matches each message from the backend with what was expected, and passes on what is the client's.
 
 use super::facts::SnapshotId;
+use super::failure::INTEGRITY_VIOLATION_CLASS;
+use super::generated::Generating;
 use super::outbox::Withdraw;
 use super::outdated::Suspect;
 use super::rewrite::Hidden;
 use super::run::{InnerCommit, Run};
 use super::server::{self, Acknowledgement, Block, Expected, Namespace, Reply};
 use super::{Flow, Interrupt, Session};
-use crate::coordinator::Abort;
+
 use crate::postgres::wire::backend::{self, tag};
 use crate::postgres::wire::{Borrowed, Fields, Frame, Malformed, Reader, code};
 use crate::sql::Level;
 use crate::sql::analysis::{Ending, Source};
 use crate::sql::postgres::control::Command;
-use crate::transaction::AbortReason;
 
-const INTEGRITY_VIOLATION_CLASS: &str = "23";
 const STATIC_ERROR_CLASS: &str = "42";
 const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
@@ -90,6 +90,7 @@ impl Session {
                 return Ok(());
             }
             (Reply::Internal(status), _) if ends_result => self.server.confirm_internal(status),
+            (Reply::LevelSet, _) if ends_result => self.facts.is_switching = false,
             (Reply::SnapshotId, _) if ends_result => {}
             (Reply::SnapshotId, _) => {
                 if frame.tag() == tag::DATA_ROW {
@@ -134,8 +135,9 @@ impl Session {
         if let Some(server::EarlyRead::Bind(portal)) = acknowledgement.early_read
             && portal.is_named()
         {
-            let reads = self.bound_run(&portal).reads_if_run();
-            self.transaction.ledger_mut().record(reads);
+            let mut run = self.bound_run(&portal);
+            run.time(&self.transaction, true);
+            self.transaction.ledger_mut().record(run.reads_if_run());
         }
     }
 
@@ -153,6 +155,10 @@ impl Session {
             run.result_row(&backend::cells(frame)?);
         }
         let Hidden { columns, is_whole_result } = run.hidden;
+        if let (Some(Generating::Recording(values)), tag::DATA_ROW) = (&mut run.generating, frame.tag()) {
+            let cells = backend::cells(frame)?;
+            values.add_row(frame, &cells[cells.len().saturating_sub(columns)..]);
+        }
         let changed = match frame.tag() {
             tag::DATA_ROW if columns > 0 => {
                 let cells = backend::cells(frame)?;
@@ -185,7 +191,7 @@ impl Session {
         Ok(())
     }
 
-    fn on_result_end(&mut self, run: Box<Run>, frame: &Borrowed, is_public: bool) -> Flow {
+    fn on_result_end(&mut self, mut run: Box<Run>, frame: &Borrowed, is_public: bool) -> Flow {
         if matches!(run.command, Command::Data(_)) {
             self.snapshot_seen();
             self.facts.settings.reliance.statement_ended();
@@ -195,7 +201,17 @@ impl Session {
             let warning = Fields::warning(code::NO_ACTIVE_TRANSACTION, "there is no transaction in progress");
             self.outbox.push(warning.frame().as_bytes());
         }
-        if is_public {
+        let repeated = match run.generating.take() {
+            Some(Generating::Recording(values)) if frame.tag() == tag::COMMAND_COMPLETE => {
+                self.generated.keep(values, frame);
+                None
+            }
+            Some(Generating::Repeating(values)) => Some(values),
+            _ => None,
+        };
+        if let Some(values) = repeated.filter(|_| is_public) {
+            values.replies().iter().for_each(|reply| self.outbox.push(reply.as_bytes()));
+        } else if is_public {
             let reset = matches!(run.command, Command::SetTransaction { reset: true, .. })
                 .then(|| backend::command_complete("RESET"));
             self.outbox.push_tag(reset.as_ref().map_or(frame.as_bytes(), Frame::as_bytes), &mut self.client.output);
@@ -263,6 +279,10 @@ impl Session {
         }
         let failed = self.server.failed();
         self.names.cancel_pending();
+        // The backend has skipped the change of level, or failed it.
+        if std::mem::take(&mut self.facts.is_switching) {
+            self.transaction.switch_failed();
+        }
         if self.facts.snapshot_id == SnapshotId::Asked {
             self.facts.snapshot_id = SnapshotId::Unasked;
         }
@@ -298,6 +318,7 @@ impl Session {
                 if indirect && error.code().starts_with(INTEGRITY_VIOLATION_CLASS) {
                     self.transaction.ledger_mut().expire_checks();
                 }
+                run.time(&self.transaction, false);
                 statement = run.finish(Ending::Failed);
                 if is_internal && self.batch.is_query && self.private_answer.is_none() {
                     self.outbox.withdraw(Withdraw::Tag);
@@ -310,17 +331,7 @@ impl Session {
             }
             return Ok(());
         }
-        let reason = match error.code() {
-            code::SERIALIZATION_FAILURE => AbortReason::WriteConflict,
-            code::DEADLOCK => AbortReason::Deadlock,
-            _ => AbortReason::Other,
-        };
-        let abort = match &statement {
-            Some((footprint, origin)) if reason != AbortReason::Other && self.transaction.failure().is_none() => self
-                .database
-                .collide_within(reason, &self.settings.application, origin, footprint, error.get(Fields::CONTEXT)),
-            _ => Abort::new(reason, ""),
-        };
+        let (error, abort) = self.classify(error, statement.as_ref());
         if let Some((footprint, _)) = statement {
             self.transaction.ledger_mut().record(footprint);
         }

@@ -39,6 +39,7 @@ impl Session {
     pub(super) fn start_journal(&mut self) {
         self.inbox.forget();
         self.names.start_journal();
+        self.generated = Default::default();
         self.outbox.transcript.start();
     }
 
@@ -89,7 +90,7 @@ impl Session {
         }
     }
 
-    fn has_journal(&self) -> bool {
+    pub(super) fn has_journal(&self) -> bool {
         self.outbox.transcript.is_replayable() && self.server.protocol() == Protocol::Full
     }
 
@@ -123,6 +124,7 @@ impl Session {
             return self.abandon_replay(true).await;
         }
         self.inbox.rewind(0);
+        self.generated.rewind();
         self.outbox.transcript.forget_requests();
         Ok(())
     }

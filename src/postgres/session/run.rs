@@ -4,19 +4,21 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use smallvec::SmallVec;
 
-use super::Session;
 use super::facts::LevelCheck;
+use super::generated::Generating;
 use super::names::{Entry, Portal, Prepared};
 use super::outdated::FirstResult;
 use super::rewrite::Hidden;
+use super::schedule::{Leeway, Prelude};
 use super::server::EarlyRead;
-use crate::coordinator::PlanKey;
+use super::{Flow, Session};
+use crate::certify::Tick;
+use crate::coordinator::{Driver, PlanKey};
 use crate::footprint::{Footprint, Origin};
 use crate::postgres::wire::frontend::Bind;
 use crate::postgres::wire::{Fields, code};
-use crate::sql::analysis::{Arguments, Ending, Execution, Parameter, Plan, SecondLook, Source};
+use crate::sql::analysis::{Arguments, Ending, Execution, Plan, SecondLook, Source};
 use crate::sql::postgres::control::{Command, Data, Statement};
 use crate::transaction::{Planned, Policy};
 
@@ -36,6 +38,11 @@ pub struct Run {
     pub exported: Option<Vec<Arc<str>>>,
     /// It is SQL that adds or removes prepared statements.
     pub changes_statements: bool,
+    /// It leaves a transaction that has moved to READ COMMITTED at that level.
+    pub keeps_level: bool,
+    /// The tick before the backend could take a snapshot for it, if it may have one of its own.
+    sent: Option<Tick>,
+    pub generating: Option<Generating>,
 }
 
 /// Whether a statement commits by itself, as a procedure can.
@@ -62,7 +69,17 @@ impl Run {
             inner_commit: InnerCommit::Never,
             exported: None,
             changes_statements: false,
+            keeps_level: false,
+            sent: None,
+            generating: None,
         })
+    }
+
+    /// Call when the backend has answered, or is presumed to have run it. `may_go_on` says that it may not have reached its end.
+    pub fn time<E>(&mut self, transaction: &Driver<E>, may_go_on: bool) {
+        if let Some((execution, _)) = &mut self.execution {
+            execution.set_snapshot(transaction.snapshot_of(self.sent, may_go_on));
+        }
     }
 
     pub fn row(&mut self, hidden_cells: &[Option<&[u8]>]) {
@@ -192,7 +209,8 @@ impl Session {
         statement: &Statement,
         source: Option<&Source>,
         text: &[u8],
-    ) -> Box<Run> {
+        (leeway, preludes): (Leeway, &mut Vec<Prelude>),
+    ) -> Flow<Box<Run>> {
         let was_stale = self.settings.planning.is_stale;
         let mut run = match self.resolve(&statement.command) {
             Target::Itself => {
@@ -218,7 +236,10 @@ impl Session {
                         let execute = source.filter(|_| readable);
                         let arguments =
                             execute.map_or(Arguments::Unknown, |execute| Arguments::Execute { execute, prepare });
-                        self.start_run(command, &planned, arguments)
+                        let refusal = self.schedule(&planned, arguments, leeway, preludes).await?;
+                        let mut run = self.start_run(command, &planned, arguments);
+                        run.refusal = refusal.or(run.refusal);
+                        run
                     }
                     (Command::Prepare { .. }, _) => {
                         Run::new(Command::Unsupported("EXECUTE of a PREPARE; run the PREPARE itself"))
@@ -236,7 +257,7 @@ impl Session {
         if matches!(run.command, Command::Execute(_)) {
             run.command = Command::Unsupported("EXECUTE is nested too deeply; execute the innermost statement");
         }
-        run
+        Ok(run)
     }
 
     fn propose_prepared(&mut self, name: &[u8], text: &[u8], body: usize) {
@@ -275,6 +296,8 @@ impl Session {
                     || planned.environment.as_ref() != self.settings.planning.environment());
             self.note_plan(&mut run, planned, portal.settings_changes == self.settings.watch.changes());
         }
+        // A portal that is run in parts is not given again in a replay.
+        run.generating = portal.generating.clone().filter(|_| !portal.has_started.swap(true, Relaxed));
         // Executing a finished write again is an error, but with our RETURNING the backend would just return no rows.
         if run.hidden.is_whole_result && portal.executed.swap(true, Relaxed) {
             let name = String::from_utf8_lossy(portal.bind.reader().string().unwrap_or_default());
@@ -289,15 +312,10 @@ impl Session {
         let prepared = &portal.entry.prepared;
         let mut run = Run::new(prepared.statement.command.clone());
         (run.hidden, run.has_images) = (portal.entry.hidden, portal.has_images);
+        run.sent = portal.sent;
         if let (Some(planned), Ok(bind)) = (&portal.planned, Bind::read(&mut portal.bind.reader())) {
-            let mut parameters = SmallVec::<[_; 8]>::new();
-            for (at, bytes) in bind.values().enumerate() {
-                let type_id = prepared.types().get(at).copied().unwrap_or(0);
-                parameters.push(Parameter { type_id, binary: bind.is_binary(at), bytes });
-            }
-            // The backend casts the values to the types that a PREPARE declared, which we know only once it has described them.
-            let typed = prepared.prepare.is_none() || prepared.types.get().is_some();
-            let arguments = if typed { Arguments::Bound(&parameters) } else { Arguments::Unknown };
+            let parameters = prepared.parameters(&bind);
+            let arguments = parameters.as_deref().map_or(Arguments::Unknown, Arguments::Bound);
             self.attach(&mut run, planned, arguments, |column| bind.is_result_binary(column));
         }
         run
@@ -306,6 +324,7 @@ impl Session {
     /// Builds the run of a data statement, and notes what it may do.
     pub(super) fn start_run(&mut self, command: Command, planned: &Planned, arguments: Arguments) -> Box<Run> {
         let mut run = Run::new(command);
+        run.sent = self.transaction.time_statement();
         self.attach(&mut run, planned, arguments, |_| false);
         self.note_plan(&mut run, planned, true);
         run
@@ -317,6 +336,9 @@ impl Session {
             && self.transaction.setup().policy != Policy::Observe
         {
             execution.keep_for_look(&planned.source, parameters, is_result_binary);
+        }
+        if self.transaction.has_statement_snapshots() {
+            execution.distrust_subqueries();
         }
         run.execution = Some((execution, planned.plan.origin.clone()));
     }
@@ -349,6 +371,7 @@ impl Session {
     }
 
     fn record_as_run(&mut self, run: &mut Run) {
+        run.time(&self.transaction, true);
         if let Some((footprint, _)) = run.finish(Ending::Completed { rows: None, imaged: false }) {
             self.transaction.ledger_mut().record_for_good(footprint);
         }
@@ -406,7 +429,14 @@ impl Session {
         self.facts.settings.may_be_replica |= session_use.sets_replication_role
             || effects.writes && self.settings.planning.environment().is_some_and(|known| known.is_replica());
         self.facts.settings.has_read |= session_use.reads_settings;
+        self.facts.skips_locks |= session_use.never_waits;
+        self.facts.holds_routine |= run.command == Command::Data(Data::HeldCursor) && session_use.calls_routines;
         self.note_alterations(planned);
+        if !self.generated.note_statement(&planned.plan) {
+            let message = "could not serialize access due to concurrent update";
+            let detail = "The transaction has been replayed, so currval and lastval are out of date.";
+            run.refusal = Some(Fields::error(code::SERIALIZATION_FAILURE, message).with(Fields::DETAIL, detail));
+        }
         // A rollback does not restore these, so a replay would start from what the failed attempt has left.
         if session_use.reads_last_drawn
             || session_use.moves_cursors && self.settings.holds_cursors

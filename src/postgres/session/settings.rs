@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::marks::SettingsWatch;
 use super::reload::Reloadable;
@@ -11,6 +12,7 @@ use crate::postgres::encoding::Encoding;
 use crate::postgres::wire::{Frame, Malformed};
 use crate::sql::Level;
 use crate::sql::token::Lexing;
+use crate::transaction::Exemption;
 use crate::transaction::core::PlanningContext;
 
 pub struct Settings {
@@ -19,7 +21,15 @@ pub struct Settings {
     pub application: Arc<str>,
     /// The user who logged in.
     pub user: Arc<str>,
+    /// The backend's default isolation level.
     pub default_level: Level,
+    /// The one that the session would have without the proxy, and the one that RESET would go back to.
+    pub asked_default: Level,
+    pub login_default: Option<Level>,
+    /// As of the last probe between transactions.
+    pub exemption: Option<Exemption>,
+    /// The longest wait in the queue that the session's timeouts allow.
+    pub patience: Option<Duration>,
     /// Whether `idle_in_transaction_session_timeout` is set, which a block of ours must not trip.
     pub limits_idling: bool,
 
@@ -41,13 +51,17 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(version: Arc<Version>) -> Self {
+    pub fn new(version: Arc<Version>, login_default: Option<Level>) -> Self {
         Self {
             encoding: Encoding::default(),
             lexing: Lexing::default(),
             application: "".into(),
             user: "".into(),
             default_level: Level::RepeatableRead,
+            asked_default: Level::ReadCommitted,
+            login_default,
+            exemption: None,
+            patience: None,
             limits_idling: false,
 
             holds_cursors: false,

@@ -109,7 +109,7 @@ impl Session {
         // Our BEGIN goes in the same Query as what it guards. Sent apart, it could fail and leave that to commit.
         let mut edits: Vec<_> = opening.iter().map(|statement| insertion(span.start, statement)).collect();
         for (statement, admitted) in statements.iter().zip(&mut admitted) {
-            edits.extend(admitted.prelude().map(|prelude| insertion(statement.span.start, &prelude)));
+            edits.extend(admitted.preludes.iter().map(|prelude| insertion(statement.span.start, &prelude.statement())));
             match admitted.run().refusal {
                 Some(_) => edits.push(Edit::replace(statement.span.clone(), REFUSED_QUERY)),
                 None => edits.append(&mut admitted.edits),
@@ -198,8 +198,8 @@ impl Session {
         }
         if let Some(admitted) = self.admit(Route::FunctionCall { sql: &equivalent_query(&call) }).await? {
             // A FunctionCall cannot carry it, and must not be sent if it fails.
-            if let Some(prelude) = admitted.prelude() {
-                self.send_internal(prelude);
+            if !admitted.preludes.is_empty() {
+                self.send_preludes(&admitted.preludes);
                 self.drain().await?;
             }
             if !self.batch.failed {

@@ -34,6 +34,14 @@ impl Participant for Session {
         if !self.transaction.has_run() {
             return Ok(Ok(()));
         }
+        // At READ COMMITTED, code that runs during the commit would see transactions that are certified after this one.
+        let may_defer = self.transaction.effects().defers || self.transaction.ledger().unbounded_by().is_some();
+        if self.transaction.has_statement_snapshots()
+            && may_defer
+            && let Err(error) = Box::pin(self.fire_deferred_triggers()).await?
+        {
+            return Ok(Err(CommitError::Backend(error)));
+        }
         let (ledger, is_exempt) = (self.transaction.ledger(), matches!(self.transaction.state(), State::Exempt));
         let ran_unknown_code =
             self.facts.level != LevelCheck::Verified || ledger.writes_everything() || ledger.unbounded_by().is_some();
@@ -50,6 +58,11 @@ impl Participant for Session {
             && let Err(refusal) = Box::pin(self.ask_what_was_done()).await?
         {
             return Ok(Err(refusal));
+        }
+        if self.transaction.has_statement_snapshots() && self.facts.holds_routine {
+            return Ok(Err(CommitError::Unsupported(
+                "a transaction that has moved to READ COMMITTED cannot hold a cursor that runs a routine; ask for REPEATABLE READ",
+            )));
         }
         if self.facts.settings.may_be_misplanned {
             let origin = Origin::new("(statements that ran after a change of settings)");

@@ -33,6 +33,9 @@ impl Fields {
     pub const POSITION: u8 = b'P';
     pub const CONTEXT: u8 = b'W';
     pub const ROUTINE: u8 = b'R';
+    pub(crate) const SCHEMA: u8 = b's';
+    pub(crate) const TABLE: u8 = b't';
+    pub(crate) const CONSTRAINT: u8 = b'n';
     const SEVERITY: u8 = b'V';
     const CODE: u8 = b'C';
 

@@ -125,6 +125,21 @@ pub trait Language: Sync {
         false
     }
 
+    /// Whether a built-in function takes a lock that the application has named.
+    fn takes_lock(&self, _function: &str) -> bool {
+        false
+    }
+
+    /// Whether a compiled function makes up its result, so that a replay would get another.
+    fn generator(&self, _function: &str) -> Option<Generator> {
+        None
+    }
+
+    /// Whether a statement reads the clock by a keyword, which is no call.
+    fn names_clock(&self, _shape: &str) -> bool {
+        false
+    }
+
     /// Whether the first argument of a built-in function names a setting.
     fn names_setting(&self, _function: &str) -> bool {
         false
@@ -232,6 +247,15 @@ pub trait Language: Sync {
     ) -> Option<Box<dyn CopyData>> {
         None
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Generator {
+    Clock,
+    /// A sequence or a source of random values.
+    Draw,
+    /// Its value belongs to the backend's transaction, so no other may be given it.
+    TransactionId,
 }
 
 /// What a built-in function does besides computing its result.

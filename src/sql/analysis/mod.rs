@@ -7,6 +7,7 @@
 mod analyzer;
 mod dialect;
 mod firebird;
+mod generated;
 mod unanalyzable;
 
 mod look_template;
@@ -23,17 +24,18 @@ use std::collections::{BTreeMap, BTreeSet};
 pub use self::analyzer::Analyzer;
 use self::dialect::Language;
 pub use self::firebird::add_built_ins as add_firebird_built_ins;
+pub(crate) use self::generated::Generated;
 use self::look_template::LookTemplate;
 pub use self::postgres::{comparison_of, path_entries};
 pub use self::run::Execution;
-pub(crate) use self::run::SecondLook;
+pub(crate) use self::run::{SecondLook, Snapshot, SnapshotKind};
 pub use self::source::Source;
 use self::template::{AccessTemplate, Term, WriteTemplate};
 use self::unanalyzable::Unanalyzable;
 use crate::catalog::{Comparison, Dialect, Event};
 use crate::footprint::{ColumnSet, Extent, Origin, TableId, Value, Widening};
 
-pub(crate) use self::postgres::{Inquiry, ask as inquiry, names_replication_role};
+pub(crate) use self::postgres::{Inquiry, ask as inquiry, hold_values, names_replication_role};
 
 impl Dialect {
     /// The only place where the shared analysis meets the dialects by name.
@@ -109,6 +111,7 @@ pub struct Plan {
     pub(crate) schema_use: SchemaUse,
     /// The tables of which it covers more rows than it may touch, and why.
     pub(crate) widenings: Vec<(String, Widening)>,
+    pub(crate) generated: Generated,
     /// `None` if a second look could not narrow it.
     look: Option<LookTemplate>,
     /// The names of the settings that it reads or sets. `None` stands for one that is not known.
@@ -131,6 +134,7 @@ impl PartialEq for Plan {
             revisions: _,
             schema_use: _,
             widenings: _,
+            generated: _,
             look: _,
             named_settings: _,
             template,
@@ -156,6 +160,25 @@ impl Plan {
     /// Whether the server can tell more of its reads than the plan does.
     pub(crate) fn can_ask_server(&self) -> bool {
         self.look.as_ref().is_some_and(|look| look.asks)
+    }
+
+    /// Whether it claims rows with SKIP LOCKED inside a routine, where no second look can tell which. Two runs of such a
+    /// statement always conflict if they overlap.
+    pub(crate) fn claims_unseen(&self) -> bool {
+        self.session_use.skips_locked
+            && self.session_use.calls_routines
+            && self.effects.writes
+            && !self.look.as_ref().is_some_and(|look| look.scans.iter().any(|scan| scan.page.is_some()))
+    }
+
+    /// Whether it may make a sequence or restart one.
+    pub(crate) fn may_reset_sequences(&self) -> bool {
+        self.effects.changes_schema || self.template.writes.iter().any(|write| write.disruptive)
+    }
+
+    /// The tables that it may write.
+    pub(crate) fn written(&self) -> impl Iterator<Item = Extent> {
+        self.template.writes.iter().filter_map(|write| write.extent)
     }
 
     /// The tables whose columns the statement may change.
@@ -225,6 +248,18 @@ pub(crate) struct SessionUse {
     pub moves_cursors: bool,
     /// It may commit inside, and may release all of the session's advisory locks.
     pub commits_and_unlocks: bool,
+    /// It takes an advisory, row or table lock, by which the application means to see what the last holder committed.
+    pub takes_locks: bool,
+    /// It has SKIP LOCKED or NOWAIT, so it is not to wait for anybody.
+    pub never_waits: bool,
+    /// It opens a cursor, or may do so, which reads after the statement has ended.
+    pub opens_cursors: bool,
+    /// It reads the time or the number of its transaction.
+    pub reads_transaction: bool,
+    /// It may draw from a sequence.
+    pub may_draw: bool,
+    /// It has SKIP LOCKED.
+    pub skips_locked: bool,
 }
 
 /// What a statement may do, as far as the relay has to know beforehand.

@@ -58,6 +58,26 @@ pub struct ReadTemplate {
     /// It stands for the check of a unique index or an exclusion constraint.
     pub checks_uniqueness: bool,
     pub widening: Option<Widening>,
+    pub waiting: Waiting,
+}
+
+/// What a read does at READ COMMITTED when it meets a concurrent write.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Waiting {
+    /// It goes by some snapshot that was taken while the statement ran.
+    No,
+    /// It locks the rows that it uses. Which rows those are depends on the `deciding` columns.
+    ForRows {
+        deciding: ColumnSet,
+        /// The unique keys of its table, if the command tag counts the rows of its query.
+        counted_keys: Vec<Vec<ColumnId>>,
+    },
+    ForInserts,
+    /// It is the check of a foreign key, which takes a new snapshot and locks the row that it finds.
+    ForParent {
+        /// It may be put off until the commit.
+        is_deferrable: bool,
+    },
 }
 
 impl AccessTemplate {
@@ -82,6 +102,7 @@ impl ReadTemplate {
             partner: None,
             may_fail_on_others: false,
             checks_uniqueness: false,
+            waiting: Waiting::No,
             widening: None,
         }
     }
@@ -411,5 +432,12 @@ impl Term {
 
     pub fn size(&self) -> usize {
         1 + self.operands().map(Self::size).sum::<usize>()
+    }
+}
+
+impl Cell {
+    /// Whether it holds the whole value, as text that the server reads back the same.
+    pub fn is_exact_text(&self) -> bool {
+        self.form == CellForm::Text && self.cut_at.is_none()
     }
 }

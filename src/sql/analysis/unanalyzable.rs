@@ -69,8 +69,9 @@ impl Unanalyzable {
             schema_use: Default::default(),
             widenings: Vec::new(),
             look: None,
+            generated: Default::default(),
             named_settings: Vec::new(),
-            session_use: SessionUse { calls_routines: true, ..SessionUse::default() },
+            session_use: SessionUse { calls_routines: true, opens_cursors: true, ..SessionUse::default() },
             fallbacks: vec![Fallback { table: None, why }],
             template: AccessTemplate {
                 reads: Vec::from_iter((!directives.skip_reads).then_some(read)),

@@ -178,7 +178,8 @@ function newCard(group) {
   const { latest } = group;
   const [count, facts] = [make("p", { class: "count" }), make("span", {})];
   const evidence = latest.inferred ? "inferred for READ COMMITTED" : "seen on snapshots";
-  const verdict = latest.cause === "summarised" ? "undecided" : `committed, ${evidence}`;
+  const isUndecided = latest.cause === "summarised" || latest.message?.startsWith("not certain");
+  const verdict = isUndecided ? "undecided" : `committed, ${evidence}`;
   const badge = latest.committed ? make("span", { class: "badge" }, verdict) : "";
   const card = make(
     "article",

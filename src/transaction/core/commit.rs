@@ -105,7 +105,7 @@ pub struct Certify {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// With `read_committed`, the transaction took many snapshots. Only `observe` meets that.
+    /// With `read_committed`, the transaction took many snapshots.
     Commit { read_committed: bool },
     /// A routine that commits by itself is about to start, and is to have its tables to itself.
     InAdvance,
@@ -302,7 +302,8 @@ impl<E: Clone> Core<E> {
             _ => return self.commit_asked(),
         }
         let takes_many = self.characteristics.level == Level::ReadCommitted || self.work.has_moving_snapshot;
-        let purpose = Purpose::Commit { read_committed: takes_many && !self.is_protected() };
+        let purpose =
+            Purpose::Commit { read_committed: takes_many && !self.is_protected() || self.has_statement_snapshots() };
         let may_replay = self.is_protected() && self.setup.max_retries > 0 && !self.effects().irreversible;
         let kept = (may_replay && self.setup.backend.replay_keeps_footprint).then(|| footprint.clone());
         Action::Certify(Certify { purpose, round, kept }, footprint)
@@ -367,7 +368,7 @@ impl<E: Clone> Core<E> {
 
     /// Whether that statement has to wait for a snapshot on which the transaction cannot fail.
     pub fn wants_safe_snapshot(&self) -> bool {
-        self.is_deferred() && self.is_protected() && self.is_watched()
+        self.is_deferred() && self.is_protected() && self.is_watched() && !self.has_statement_snapshots()
     }
 
     /// The backend has taken the snapshot that may be such a one. It is safe if a reader of everything could commit on

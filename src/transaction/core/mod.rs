@@ -7,6 +7,7 @@
 //! |---|---|
 //! | This one | When to register with the certifier, and what to tell it at the end |
 //! | `plan.rs` | Which catalog a statement is planned on |
+//! | `snapshots.rs` | Whether its statements share one snapshot |
 //! | `commit.rs` | The steps between the client's COMMIT and the backend's |
 //! | `permit.rs` | Whether something that commits may be sent |
 //! | `retry.rs` | Whether a failed attempt is replayed |
@@ -15,12 +16,14 @@ pub mod commit;
 mod permit;
 mod plan;
 pub mod retry;
+pub mod snapshots;
 
 use std::sync::Arc;
 
 pub use self::permit::Permit;
 pub use self::plan::PlanningContext;
-use super::{Abort, Budget, Ledger, Policy, Transaction, Version};
+use self::snapshots::Snapshots;
+use super::{Abort, Budget, Exemption, Ledger, Policy, Transaction, Version};
 use crate::certify::{Mode, Outcome};
 use crate::footprint::Write;
 use crate::sql::Level;
@@ -32,6 +35,8 @@ pub struct Setup {
     pub mode: Mode,
     pub policy: Policy,
     pub max_retries: u32,
+    /// The operator lets a transaction that asks for READ COMMITTED move to that level.
+    pub statement_snapshots: bool,
     pub backend: BackendTraits,
 }
 
@@ -44,19 +49,25 @@ pub struct BackendTraits {
     pub replay_keeps_footprint: bool,
     /// A write conflict may be reported while the rival is still running.
     pub conflicts_without_waiting: bool,
+    /// The session can time each statement, queue it, and move a transaction to READ COMMITTED.
+    pub has_read_committed: bool,
 }
 
 /// The transaction's characteristics, as the client declared them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Characteristics {
+    /// The level that it has named, or else the backend's default, which may be of the proxy's choosing.
     pub level: Level,
+    /// The level that it would have without the proxy.
+    pub asked: Level,
     pub read_only: bool,
     pub deferrable: bool,
+    pub exemption: Option<Exemption>,
 }
 
 impl Characteristics {
     pub fn at(level: Level) -> Self {
-        Self { level, read_only: false, deferrable: false }
+        Self { level, asked: level, read_only: false, deferrable: false, exemption: None }
     }
 }
 
@@ -115,6 +126,8 @@ pub struct Core<E> {
     state: State<E>,
     characteristics: Characteristics,
     work: Work,
+    /// An earlier attempt has shown that the statements need snapshots of their own.
+    starts_switched: bool,
     /// Replays so far.
     replays: u32,
     /// The failure that the client has been given, unless it has recovered from it.
@@ -138,6 +151,9 @@ struct Work {
     has_moving_snapshot: bool,
     /// Writes that the certifier must see, and that are to raise no daemon.
     unguarded_writes: Vec<Write>,
+    /// A second look may need its snapshot, so its commit is held even if it only reads.
+    keeps_snapshot: bool,
+    snapshots: Snapshots,
 }
 
 impl Work {
@@ -151,6 +167,8 @@ impl Work {
             lacks_catalog: false,
             has_moving_snapshot: false,
             unguarded_writes: Vec::new(),
+            keeps_snapshot: false,
+            snapshots: Snapshots::default(),
         }
     }
 }
@@ -158,7 +176,15 @@ impl Work {
 /// Questions.
 impl<E> Core<E> {
     pub fn new(setup: Setup, characteristics: Characteristics, budget: &Arc<Budget>) -> Self {
-        Self { setup, state: State::NoSnapshot, characteristics, work: Work::new(budget), replays: 0, failure: None }
+        Self {
+            setup,
+            state: State::NoSnapshot,
+            characteristics,
+            work: Work::new(budget),
+            starts_switched: false,
+            replays: 0,
+            failure: None,
+        }
     }
 
     pub fn setup(&self) -> Setup {
@@ -216,7 +242,7 @@ impl<E> Core<E> {
 
     /// Whether the guarantee covers it.
     pub fn is_protected(&self) -> bool {
-        self.setup.policy.protects(self.characteristics.level)
+        self.characteristics.exemption.is_none() && self.setup.policy.protects(self.characteristics.level)
     }
 
     /// Whether the certifier is to see its footprint, if only to report on it.
@@ -227,7 +253,7 @@ impl<E> Core<E> {
     /// Whether it would need no verdict if it took its snapshot now. `validate` commits updaters in their serial order,
     /// so every snapshot is a prefix of that order, and a transaction that only reads one fits right after it.
     pub fn is_exempt_reader(&self) -> bool {
-        self.characteristics.read_only && self.setup.mode == Mode::Validate
+        self.characteristics.read_only && self.setup.mode == Mode::Validate && !self.has_statement_snapshots()
     }
 }
 
@@ -255,10 +281,15 @@ impl<E> Core<E> {
     pub fn planned_statement_sent(&mut self, version: &Arc<Version>, plan: &Plan) {
         self.statement_sent(version, Effects { changes_schema: false, ..plan.effects });
         self.work.transaction.expect_plan(plan);
+        self.note_snapshot_use(plan);
     }
 
     pub fn note_side_effect(&mut self) {
         self.work.has_side_effects = true;
+    }
+
+    pub fn keep_snapshot(&mut self) {
+        self.work.keeps_snapshot = true;
     }
 
     pub fn note_moving_snapshot(&mut self) {
@@ -281,6 +312,7 @@ impl<E> Core<E> {
         let may_be_watched =
             self.is_watched() || self.setup.mode != Mode::Daemon && !self.setup.backend.fixes_level_at_begin;
         let (state, registration) = match may_be_watched {
+            _ if self.characteristics.exemption.is_some() => (State::Untracked, Registration::Keep),
             _ if self.is_exempt_reader() => (State::Exempt, Registration::Keep),
             true => (State::SnapshotPending, Registration::Open),
             false => (State::Untracked, Registration::Keep),

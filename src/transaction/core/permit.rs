@@ -18,7 +18,9 @@ impl<E> Core<E> {
     /// If the transaction only read, nothing is lost by letting the backend commit first and withholding the reply until
     /// the verdict, which saves a round trip.
     pub fn needs_verdict_first(&self) -> bool {
-        !self.is_approved() && self.work.has_run && (self.effects().writes || self.work.has_side_effects)
+        !self.is_approved()
+            && self.work.has_run
+            && (self.effects().writes || self.work.has_side_effects || self.work.keeps_snapshot)
     }
 
     pub fn permit(&self) -> Option<Permit<'_>> {

@@ -93,6 +93,7 @@ impl<E> Core<E> {
     /// The backend has rolled the attempt back, and a replay is about to start.
     pub fn restarted(&mut self, budget: &Arc<Budget>) -> Registration {
         let registration = self.ended(super::End::RolledBack);
+        self.starts_switched |= self.has_statement_snapshots();
         if !self.setup.backend.replay_keeps_footprint {
             (self.work, self.failure) = (Work::new(budget), None);
         }

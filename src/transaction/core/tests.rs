@@ -22,10 +22,12 @@ const SETUP: Setup = Setup {
     mode: Mode::Precise,
     policy: Policy::All,
     max_retries: 1,
+    statement_snapshots: true,
     backend: BackendTraits {
         fixes_level_at_begin: false,
         replay_keeps_footprint: false,
         conflicts_without_waiting: false,
+        has_read_committed: true,
     },
 };
 

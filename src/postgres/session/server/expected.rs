@@ -38,6 +38,8 @@ pub enum Reply {
     Internal(Option<Status>),
     /// The answer to [`Internal::IdentifySnapshot`](super::Internal::IdentifySnapshot).
     SnapshotId,
+    /// The answer to [`Internal::SetLevel`](super::Internal::SetLevel).
+    LevelSet,
     /// The answer to a replication command: anything at all, up to ReadyForQuery.
     Unstructured,
     /// No reply: the client sent a Flush, and is to get what has come so far.
@@ -53,7 +55,12 @@ impl Reply {
     /// Whether it can add to the footprint or change the state of the transaction.
     pub(super) fn affects_transaction(&self) -> bool {
         match self {
-            Self::Result(_) | Self::Internal(_) | Self::SnapshotId | Self::Unstructured | Self::Ready => true,
+            Self::Result(_)
+            | Self::Internal(_)
+            | Self::SnapshotId
+            | Self::LevelSet
+            | Self::Unstructured
+            | Self::Ready => true,
             Self::Acknowledgement(acknowledgement) => {
                 acknowledgement.proves_snapshot || acknowledgement.early_read.is_some()
             }

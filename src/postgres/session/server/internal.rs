@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::{Block, Reply, Status};
 use crate::daemon::IdentityWrite;
+use crate::sql::Level;
 use crate::sql::analysis::question::Argument;
 use crate::sql::analysis::{Inquiry, Parameter};
 
@@ -18,6 +19,9 @@ pub enum Internal<'a> {
     TakeSnapshot,
     IdentifySnapshot,
     RestateLevel,
+    /// These two move the transaction to another level, the first only if it already has a snapshot.
+    StartOver,
+    SetLevel(Level),
     /// The text comes from `probe.rs`.
     Probe(&'a str),
     ListRewrittenRelations,
@@ -58,6 +62,10 @@ impl Internal<'_> {
             Self::TakeSnapshot => "/* unskew */ SELECT",
             Self::IdentifySnapshot => "/* unskew */ SELECT pg_catalog.txid_current_snapshot()",
             Self::RestateLevel => "SET transaction_isolation = 'repeatable read'",
+            Self::StartOver => "ROLLBACK AND CHAIN",
+            Self::SetLevel(level) => {
+                return format!("SET TRANSACTION ISOLATION LEVEL {}", level.name()).into_bytes().into();
+            }
             Self::Probe(text) | Self::ListWrittenTables(text) => text,
             Self::ListRewrittenRelations => REWRITTEN_RELATIONS,
             Self::FireDeferredTriggers => "SET CONSTRAINTS ALL IMMEDIATE",
@@ -105,7 +113,11 @@ impl Internal<'_> {
     }
 
     pub fn reply(&self) -> Reply {
-        if let Self::IdentifySnapshot = self { Reply::SnapshotId } else { Reply::Internal(self.status()) }
+        match self {
+            Self::IdentifySnapshot => Reply::SnapshotId,
+            Self::SetLevel(_) => Reply::LevelSet,
+            _ => Reply::Internal(self.status()),
+        }
     }
 }
 

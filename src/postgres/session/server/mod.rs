@@ -318,7 +318,7 @@ impl Server {
             |statement: &Internal| Expected { rewrite: rewrite.clone(), ..Expected::internal(statement.reply()) };
         self.expected.extend(opening.iter().map(internal));
         for admitted in statements {
-            self.expected.extend(admitted.prelude().as_ref().map(internal));
+            self.expected.extend(admitted.preludes.iter().map(|prelude| internal(&prelude.statement())));
             let reply = match admitted.into_run() {
                 run if run.command == Command::Replication && self.protocol != Protocol::Full => Reply::Unstructured,
                 run => Reply::Result(run),

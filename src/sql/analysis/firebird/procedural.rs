@@ -19,6 +19,7 @@ impl Parser<'_> {
             types: take(&mut self.types),
             creates: None,
             skips_locked: false,
+            locks: Default::default(),
         };
         Command::Query(Box::new(parsed))
     }

@@ -77,6 +77,7 @@ pub fn view(text: &str, catalog: &Catalog) -> Parsed<syntax::Parsed> {
         types: std::mem::take(&mut parser.types),
         creates: None,
         skips_locked: false,
+        locks: Default::default(),
     };
     parser.finish(parsed)
 }

@@ -37,11 +37,13 @@ impl<'c> Planner<'c> {
             ChangeKind::Insert(insert) => self.insert(&mut target, insert, scope)?,
             ChangeKind::Modify { assignments, from, filter } => {
                 target.expect(if assignments.is_some() { Event::Update } else { Event::Delete });
+                let with_target = self.marks;
                 joined = self.tables(joined, from, scope)?;
                 let scope = scope.with(&joined.ranges);
                 self.filter(&mut joined.node, filter.as_ref(), &scope)?;
                 self.guard_dropped_rows(joined.node.scans.iter().copied(), before);
                 target.filtered = filter.is_some();
+                let partners = self.marks.partners_since(with_target, 0);
                 let deciding = target.scan().map(|scan| self.scans[scan].columns);
                 let known = joined.node.known();
                 let request = self.modification(&target, assignments.as_deref(), &known, &scope)?;
@@ -50,6 +52,9 @@ impl<'c> Planner<'c> {
                 if let Some(write) = write {
                     self.follow_single_row(&target, write, &joined.node.scans);
                     deciding.into_iter().for_each(|deciding| self.note_target(&target, write, deciding, &known));
+                    if let Some((scan, deciding)) = target.scan().zip(deciding).filter(|_| target.is_plain()) {
+                        self.note_locked(scan, deciding, partners, self.template.writes[write].reported);
+                    }
                 }
             }
             ChangeKind::Merge { source, on, clauses } => {
@@ -190,7 +195,7 @@ impl<'c> Planner<'c> {
             _ => names.iter().map(|name| self.destination(target, name)).collect::<PlanResult<_>>()?,
         };
         let (mut images, mut defaults) = (Vec::new(), ColumnSet::NONE);
-        for Proposal { syms, defaulted, open } in rows {
+        for Proposal { syms, defaulted, open, .. } in rows {
             let given = destinations.iter().take(if *open { 0 } else { syms.len() }).enumerate();
             let given: Vec<_> = given
                 .filter(|(at, _)| !defaulted.contains(at))
@@ -217,15 +222,23 @@ impl<'c> Planner<'c> {
     fn proposal(&mut self, row: &[Expr], scope: &Scope) -> PlanResult<Proposal> {
         let defaulted =
             row.iter().enumerate().filter(|(_, value)| matches!(value, Expr::Default)).map(|(at, _)| at).collect();
-        let syms = row.iter().map(|value| self.value_or_default(value, scope)).collect::<PlanResult<_>>()?;
-        Ok(Proposal { syms, defaulted, open: row.iter().any(Expr::expands) })
+        let (mut syms, mut generated) = (Vec::new(), Some(Vec::new()));
+        for (at, value) in row.iter().enumerate() {
+            let before = self.marks;
+            syms.push(self.value_or_default(value, scope)?);
+            if self.marks.generators > before.generators {
+                generated = generated.filter(|_| self.marks.is_self_contained_since(before));
+                generated.iter_mut().for_each(|generated| generated.push(at));
+            }
+        }
+        Ok(Proposal { syms, defaulted, generated, open: row.iter().any(Expr::expands) })
     }
 
     fn insert(&mut self, target: &mut Target<'c>, insert: &Insert, scope: &Scope) -> PlanResult<()> {
         if insert.conflict.is_none() {
             target.expect(Event::Insert);
         }
-        let (mut known, mut spelt_out) = (Formula::True, true);
+        let (mut known, mut spelt_out, before) = (Formula::True, true, self.marks);
         let rows = match &insert.source {
             None => vec![self.proposal(&[], scope)?],
             Some(Query { body: Body::Values(rows), with, order, limits, .. })
@@ -238,13 +251,26 @@ impl<'c> Planner<'c> {
                 self.touch_all(&rows.heading);
                 (known, spelt_out) = (rows.node.known(), false);
                 let syms = rows.heading.columns.into_iter().map(|column| column.sym).collect();
-                vec![Proposal { syms, defaulted: Vec::new(), open: rows.heading.open }]
+                vec![Proposal { syms, defaulted: Vec::new(), generated: None, open: rows.heading.open }]
             }
         };
         // A set-returning function can turn one row of VALUES into any number of rows.
         let spelt_out = spelt_out && !self.returns_sets;
         self.level.subqueries.clear();
         let mut request = self.insertion(target, &insert.columns, &rows, &known)?;
+        let generated = rows.iter().map(|row| row.generated.clone().filter(|_| !row.open)).collect::<Option<Vec<_>>>();
+        // In the other rows, a column that one row generates would be replaced too, though its value may come from a table.
+        if let Some(generated) = generated
+            .filter(|_| spelt_out && target.reported && (rows.len() == 1 || self.marks.is_self_contained_since(before)))
+        {
+            self.note_insert(
+                target,
+                insert,
+                rows.first().map_or(0, |row| row.syms.len()),
+                &generated.concat(),
+                request.defaults,
+            );
+        }
         if insert.ignores_identities {
             let columns = target.table().into_iter().flat_map(|table| &table.columns);
             let identities =
@@ -322,6 +348,8 @@ struct Proposal {
     syms: Vec<Sym>,
     /// The positions that say DEFAULT.
     defaulted: Vec<usize>,
+    /// The positions that hold generated values. `None` if a replay could not be given one of them.
+    generated: Option<Vec<usize>>,
     /// Which value goes where is not known.
     open: bool,
 }

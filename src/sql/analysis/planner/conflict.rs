@@ -8,7 +8,7 @@ use super::{PlanResult, Planner};
 use crate::catalog::{Column, Event, Fill, Index, Relation, RelationKind};
 use crate::footprint::{ColumnId, ColumnSet};
 use crate::sql::analysis::syntax::{Arbiter, Conflict, Name};
-use crate::sql::analysis::template::{Cause, Filter, ReadTemplate, Side};
+use crate::sql::analysis::template::{Cause, Filter, ReadTemplate, Side, Waiting};
 
 impl<'c> Planner<'c> {
     /// Plans an ON CONFLICT clause. Under snapshot isolation it fails if the conflicting row is not in the snapshot, so
@@ -49,7 +49,13 @@ impl<'c> Planner<'c> {
         // RETURNING is planned later, and may show any column of an updated row.
         let columns = if conflict.update.is_some() { ColumnSet::ALL } else { involved };
         let only_on_conflict = conflict.update.is_none() && target.reported && !self.template.proposed_rows.is_empty();
-        self.constraint_read(table, |read| ReadTemplate { columns, rows, cause, only_on_conflict, ..read });
+        let waiting = match &conflict.update {
+            _ if self.frame.catches => Waiting::No,
+            // It inserts the row or locks it, whatever its condition says.
+            Some(_) => Waiting::ForRows { deciding: ColumnSet::NONE, counted_keys: Vec::new() },
+            None => Waiting::ForInserts,
+        };
+        self.constraint_read(table, |read| ReadTemplate { columns, rows, cause, only_on_conflict, waiting, ..read });
         Ok(())
     }
 

@@ -235,6 +235,7 @@ impl<'c> Planner<'c> {
 
     pub(super) fn fill_defaults(&mut self, relation: &'c Relation, columns: ColumnSet) -> PlanResult<()> {
         for column in relation.columns.iter().filter(|column| columns.contains(column.id)) {
+            self.marks.generators += usize::from(matches!(column.fill, Fill::Identity { .. }));
             if let Fill::Default(expression) = &column.fill {
                 self.run_routines(&expression.routines)?;
             }

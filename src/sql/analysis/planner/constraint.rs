@@ -10,7 +10,7 @@ use super::consequence::{Request, Written};
 use super::{PlanResult, Planner};
 use crate::catalog::{Action, Event, ForeignKey, Relation};
 use crate::footprint::{ColumnId, ColumnSet, Visibility};
-use crate::sql::analysis::template::{Filter, ReadTemplate, Side};
+use crate::sql::analysis::template::{Filter, ReadTemplate, Side, Waiting};
 
 impl<'c> Planner<'c> {
     /// Whether a row may be written without its foreign keys being checked. A transaction that removes a parent row
@@ -67,11 +67,13 @@ impl<'c> Planner<'c> {
                     Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
                 let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
                 let visibility = self.parent_visibility(parent);
+                let is_deferrable = self.catalog.particulars.deferrable_foreign_keys.contains(&child.id);
                 self.constraint_read(parent, |read| ReadTemplate {
                     columns,
                     rows,
                     visibility,
                     cause: written.cause(),
+                    waiting: Waiting::ForParent { is_deferrable },
                     ..read
                 });
             }

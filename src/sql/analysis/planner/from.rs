@@ -15,7 +15,7 @@ use crate::catalog::{Comparison, Dependent, Relation, RelationKind};
 use crate::footprint::{ColumnSet, Visibility};
 use crate::sql::analysis::Unanalyzable;
 use crate::sql::analysis::syntax::{Alias, Comparator, Expr, Join, JoinKind, JoinOn, Literal, Name, Table};
-use crate::sql::analysis::template::Term;
+use crate::sql::analysis::template::{Term, Waiting};
 
 /// Some items of a FROM clause, joined.
 #[derive(Default)]
@@ -45,6 +45,8 @@ impl<'c> Planner<'c> {
 
     /// Plans one item of a FROM clause. `lateral` is the scope `outer` plus the items to its left.
     pub(super) fn table(&mut self, table: &Table, outer: &Scope, lateral: &Scope) -> PlanResult<Joined<'c>> {
+        self.marks.row_sources += 1;
+        self.marks.derived_tables += usize::from(matches!(table, Table::Query { .. } | Table::Function { .. }));
         let (mut joined, alias) = self.descend(|planner| {
             Ok(match table {
                 Table::Named { name, alias } => (planner.named(name, outer)?, alias),
@@ -137,6 +139,7 @@ impl<'c> Planner<'c> {
     pub(super) fn relation(&mut self, relation: &'c Relation) -> PlanResult<Joined<'c>> {
         self.reach(&relation.name);
         self.marks.unrepeatable += 1;
+        self.marks.relations += 1;
         let mut rows = match relation.kind {
             _ if is_private(relation) => self.private_rows(),
             // Snapshots do not cover system tables or sequences, so the guarantee does not either, and they get no
@@ -220,6 +223,7 @@ impl<'c> Planner<'c> {
             unfiltered: None,
             conditioned: false,
             discarded: false,
+            waiting: Waiting::No,
             partner: None,
             notes: ScanNotes::in_frame(&self.frame),
         });

@@ -106,12 +106,12 @@ impl<'c> Planner<'c> {
                 }
                 _ => !pinned(&write.before),
             };
+            let is_wanted = writes.iter().any(teaches) || self.generated_columns().contains(id);
             let limit = if priorities.indexed.contains(id) { MAX_KEY_CHARACTERS } else { MAX_OTHER_CHARACTERS };
             let unbounded = column.ty.comparison.is_textual() || column.ty.comparison == Comparison::Bytes;
             let cut_at = (unbounded && !for_daemon).then_some(limit + 1);
-            for (side, _) in [(Side::Before, old), (Side::After, writes.iter().any(teaches) && !costly)]
-                .into_iter()
-                .filter(|(_, on)| *on)
+            for (side, _) in
+                [(Side::Before, old), (Side::After, is_wanted && !costly)].into_iter().filter(|(_, on)| *on)
             {
                 let form = match column.ty.comparison {
                     Comparison::Float4 | Comparison::Float8 => CellForm::FloatBits,

@@ -14,7 +14,9 @@ mod dynamic;
 mod formula;
 mod frame;
 mod from;
+mod generated;
 mod images;
+mod locks;
 mod node;
 mod page;
 mod policy;
@@ -40,6 +42,7 @@ use foldhash::HashMap;
 use self::cascade::Cascade;
 use self::formula::{Formula, Var};
 use self::frame::{Frame, Path, Visit, VisitKey};
+use self::generated::GeneratedNotes;
 use self::node::{Scan, ScanId};
 use self::page::Aggregate;
 use self::second_look::LookNotes;
@@ -125,6 +128,8 @@ struct Level {
     /// For each conjunct of its conditions, the text if the server can evaluate that again.
     conjuncts: Vec<Option<Rc<Conjunct>>>,
     calls: Vec<Aggregate>,
+    /// The tables that it locks, or none for all, if it does.
+    locks: Option<Vec<String>>,
 }
 
 /// Counts of what has been planned so far. Comparing the counts before and after a piece of syntax tells whether it
@@ -145,6 +150,16 @@ struct Marks {
     users_code: usize,
     /// Comparisons that a formula leaves out or may overstate.
     approximations: usize,
+    /// Tables and views.
+    relations: usize,
+    /// Items of FROM clauses, and subqueries in expressions.
+    row_sources: usize,
+    /// Those items that are neither a name nor a join: subqueries and functions, which may be lateral.
+    derived_tables: usize,
+    /// Values that are made up outside any condition: numbers from sequences, random values and times.
+    generators: usize,
+    /// The calls that make such values, if a replay may be given the same.
+    holdable_calls: usize,
 }
 
 struct Planner<'c> {
@@ -175,6 +190,9 @@ struct Planner<'c> {
     /// The session's private tables, and those that the statement has made so far.
     private_tables: BTreeSet<String>,
     look: LookNotes,
+    generated: GeneratedNotes,
+    /// The tables that the next query locks, or none for all, if it does.
+    next_locks: Option<Vec<String>>,
     cascades: Vec<Cascade<'c>>,
     widenings: Vec<(String, Widening)>,
     named_settings: Vec<Option<Term>>,
@@ -225,6 +243,8 @@ impl<'c> Planner<'c> {
             schema_use: SchemaUse { has_catalog: context.catalog.is_some(), ..SchemaUse::default() },
             private_tables: source.private_tables.iter().cloned().collect(),
             look: LookNotes::default(),
+            generated: GeneratedNotes::default(),
+            next_locks: None,
             cascades: Vec::new(),
             widenings: Vec::new(),
             named_settings: Vec::new(),
@@ -329,6 +349,7 @@ impl<'c> Planner<'c> {
             visibility: scan.visibility,
             partner,
             may_fail_on_others: scan.may_fail_on_others,
+            waiting: scan.waiting.clone(),
             ..ReadTemplate::whole(Extent::Table(relation.table), scan.cause)
         };
         let is_whole = read.rows == Filter::Any && read.partner.is_none() && !self.context.directives.skip_reads;
@@ -347,6 +368,7 @@ impl<'c> Planner<'c> {
         self.template.reads.extend(checks);
         self.template.utc &= !self.moves_path;
         let misled = self.moves_path && (self.is_block || !self.visits.is_empty() || self.returning.is_some());
+        let generated = self.generated_values(origin.as_str());
         let session_use = SessionUse { calls_routines: self.marks.routines > 0, ..self.session_use.get() };
         let Self {
             effects,
@@ -373,6 +395,7 @@ impl<'c> Planner<'c> {
                 revisions,
                 schema_use,
                 widenings,
+                generated,
                 look,
                 named_settings,
                 template,

@@ -20,7 +20,7 @@ use super::second_look::ScanNotes;
 use super::{Marks, PlanResult, Planner};
 use crate::catalog::Relation;
 use crate::footprint::{ColumnId, ColumnSet, Visibility};
-use crate::sql::analysis::template::Cause;
+use crate::sql::analysis::template::{Cause, Waiting};
 
 pub type ScanId = usize;
 
@@ -42,6 +42,7 @@ pub struct Scan<'c> {
     pub discarded: bool,
     /// A write that this scan is joined with, and what is known of the written row if there is only one.
     pub partner: Option<(usize, Formula)>,
+    pub waiting: Waiting,
     pub notes: ScanNotes,
 }
 

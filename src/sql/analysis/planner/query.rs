@@ -47,6 +47,11 @@ impl<'c> Planner<'c> {
         }
         (self.frame.trusts_operators, self.frame.has_session_operators) = (true, true);
         self.look.skips_locked |= parsed.skips_locked;
+        self.note_session_use(|session| {
+            session.takes_locks |= parsed.locks.takes_every_row;
+            session.skips_locked |= parsed.skips_locked;
+            session.never_waits |= parsed.skips_locked || parsed.locks.fails_at_once;
+        });
         for symbol in &parsed.operators {
             let understood =
                 Comparator::from_symbol(symbol).is_some() || ["+", "-", "*", "~~"].contains(&symbol.as_str());
@@ -68,7 +73,9 @@ impl<'c> Planner<'c> {
     }
 
     fn query_for(&mut self, query: &Query, outer: &Scope, audience: Audience) -> PlanResult<Rows<'c>> {
+        let locks = self.next_locks.take();
         let (rows, _) = self.on_new_level(|planner| {
+            planner.level.locks = locks.filter(|_| matches!(query.body, Body::Select(_)));
             let ctes = planner.bind(query, outer)?;
             let scope = Scope { parent: Some(outer), ranges: &[], ctes: &ctes };
             let (first_var, before) = (planner.vars.len(), planner.marks);
@@ -171,9 +178,21 @@ impl<'c> Planner<'c> {
 
         (self.level.aggregates, self.level.windows, self.level.grouping_sets) = (false, false, false);
         self.level.calls.clear();
+        let (locks, partners) = (self.level.locks.take(), self.marks.partners_since(before, 1));
+        let mut locked = locks.as_ref().map(|tables| self.locked_scans(&from.ranges, tables));
         let mut heading = self.items(&select.items, &scope)?;
         for key in select.group.iter().chain(&select.order).chain(select.distinct.iter().flatten()) {
             self.sort_key(key, &heading, &scope)?;
+        }
+        // The items are also worked out for versions that are then replaced, and a function may give no row for one.
+        let may_drop_rows = self.marks.writes > before.writes || self.returns_sets;
+        // A sort key may stand for any item, and so for the columns in it.
+        if !select.order.is_empty() {
+            locked = locks.map(|tables| self.locked_scans(&from.ranges, &tables));
+        }
+        let is_counted = whole.is_some_and(|(_, audience)| audience == Audience::Client);
+        for (scan, deciding) in locked.into_iter().flatten().filter(|_| !may_drop_rows) {
+            self.note_locked(scan, deciding, partners, is_counted);
         }
         // The part of HAVING that has no aggregate becomes one more condition on the rows.
         let before_having = self.marks;

@@ -97,6 +97,7 @@ impl<'c> Planner<'c> {
         };
         self.marks.unrepeatable += usize::from(!is_repeatable || traits.returns_set);
         self.marks.mutable_calls += usize::from(!traits.immutable);
+        self.note_generator(routine);
         self.marks.users_code += usize::from(is_users(routine) && !traits.from_extension);
         if routine.body == Body::BuiltIn && self.language().names_setting(&routine.name) {
             let name = terms(arguments.first().cloned()).and_then(|mut terms| terms.pop());
@@ -257,6 +258,7 @@ impl<'c> Planner<'c> {
 
     fn built_in(&mut self, name: &str) -> PlanResult<()> {
         let latest = |read| ReadTemplate { visibility: Visibility::Latest, ..read };
+        self.note_session_use(|session| session.takes_locks |= self.language().takes_lock(name));
         match self.language().built_in(name) {
             BuiltIn::Pure => {}
             BuiltIn::RunsQueries => return Err(Unanalyzable::new(format!("{name} runs queries of its own"))),
@@ -270,12 +272,19 @@ impl<'c> Planner<'c> {
             BuiltIn::Irreversible => self.effects.irreversible = true,
             BuiltIn::ReadsLastDrawn => self.note_session_use(|session| session.reads_last_drawn = true),
             BuiltIn::MovesCursor => self.note_session_use(|session| session.moves_cursors = true),
-            BuiltIn::Reads(table) => self.read_extent(Extent::Table(table), |read| read),
+            // The descriptor of a large object lasts as a cursor does.
+            BuiltIn::Reads(table) => {
+                self.note_session_use(|session| session.opens_cursors = true);
+                self.read_extent(Extent::Table(table), |read| read);
+            }
             BuiltIn::Exports(table) => {
                 self.read_extent(Extent::Table(table), |read| read);
                 self.effects.irreversible = true;
             }
-            BuiltIn::ReadsLatest(table) => self.read_extent(Extent::Table(table), latest),
+            BuiltIn::ReadsLatest(table) => {
+                self.note_session_use(|session| session.opens_cursors = true);
+                self.read_extent(Extent::Table(table), latest);
+            }
             BuiltIn::Writes(table) => {
                 self.read_extent(Extent::Table(table), latest);
                 self.write_whole(Extent::Table(table), Event::Update, false);

@@ -90,6 +90,9 @@ impl Planner<'_> {
         for piece in pieces {
             let sym = match piece {
                 Piece::Text(text) => {
+                    let is_time =
+                        self.language().names_clock(text) || text.to_ascii_lowercase().contains("current_date");
+                    self.note_session_use(|session| session.reads_transaction |= is_time);
                     parts.push(Part::Text(text.clone()));
                     continue;
                 }

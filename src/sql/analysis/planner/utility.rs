@@ -23,6 +23,7 @@ impl<'c> Planner<'c> {
     pub(super) fn command(&mut self, command: &Command, audience: Audience) -> PlanResult<()> {
         match command {
             Command::Nothing => {}
+            Command::Lock => self.note_session_use(|session| session.takes_locks = true),
             Command::Query(parsed) => drop(self.result(parsed, audience)?),
             Command::Assign { targets, assigned, query } => match &**query {
                 Command::Query(parsed) => {
@@ -36,6 +37,7 @@ impl<'c> Planner<'c> {
             Command::Explained(inner) => self.explained(inner)?,
             Command::MoveCursor => self.note_session_use(|session| session.moves_cursors = true),
             Command::Cursor(query) => {
+                self.note_session_use(|session| session.opens_cursors = true);
                 self.look.is_impossible = true;
                 let frame = Frame { is_fetched_later: true, ..self.frame.clone() };
                 self.within(frame, |planner| planner.command(query, Audience::Nobody))?;
@@ -123,6 +125,10 @@ impl<'c> Planner<'c> {
     }
 
     fn result(&mut self, parsed: &Parsed, audience: Audience) -> PlanResult<Heading> {
+        if audience == Audience::Client {
+            self.note_result(parsed);
+        }
+        self.next_locks.clone_from(&parsed.locks.outermost);
         let rows = self.parsed(parsed, &Scope::default(), audience)?;
         self.touch_all(&rows.heading);
         let Some(Creation { name, temporary }) = &parsed.creates else { return Ok(rows.heading) };

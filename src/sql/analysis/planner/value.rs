@@ -133,6 +133,7 @@ impl<'c> Planner<'c> {
     ) -> PlanResult<Rows<'c>> {
         let first_var = self.vars.len();
         let before = self.marks;
+        self.marks.row_sources += 1;
         let mut rows = self.query(query, scope)?;
         // The database may compute all rows of the subquery before it compares any with the other operand.
         if self.marks.fallible > before.fallible {

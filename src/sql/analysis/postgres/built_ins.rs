@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::catalog::{Body, Comparison, Routine, Type};
 use crate::footprint::TableId;
-use crate::sql::analysis::dialect::BuiltIn;
+use crate::sql::analysis::dialect::{BuiltIn, Generator};
 
 pub const SYSTEM_SCHEMA: &str = "pg_catalog";
 /// What every session calls its own temporary schema.
@@ -92,7 +92,7 @@ pub fn built_in(name: &str) -> BuiltIn {
 }
 
 /// The stable functions that depend only on the start of the transaction, on the role, and on settings that
-/// `postgres/session/look.rs` compares.
+/// `postgres/session/marks.rs` compares.
 const CONSTANT_IN_TRANSACTION: &str = "array_to_string concat concat_ws convert_from convert_to current_database \
     current_schema current_setting date date_add date_part date_subtract date_trunc extract format json_build_array \
     json_build_object json_to_tsvector jsonb_build_array jsonb_build_object jsonb_to_tsvector length make_timestamptz now \
@@ -114,4 +114,26 @@ pub fn draws_new_value<'r>(routines: impl Iterator<Item = Option<&'r Routine>>) 
         .map(|routine| routine.filter(|routine| routine.body == Body::BuiltIn).map(|routine| routine.name.as_str()));
     let names: Vec<_> = names.filter(|name| !matches!(name, Some("int2" | "int4"))).collect();
     matches!(names[..], [Some("nextval" | "gen_random_uuid" | "uuidv4" | "uuidv7")])
+}
+
+pub fn takes_lock(function: &str) -> bool {
+    let locking = function.strip_prefix("pg_try_advisory_").or(function.strip_prefix("pg_advisory_"));
+    locking.is_some_and(|rest| !rest.starts_with("unlock"))
+}
+
+pub fn generator(function: &str) -> Option<Generator> {
+    match function {
+        "now" | "transaction_timestamp" | "statement_timestamp" | "clock_timestamp" | "timeofday" => {
+            Some(Generator::Clock)
+        }
+        "nextval" | "random" | "gen_random_uuid" | "gen_random_bytes" | "uuidv4" | "uuidv7" => Some(Generator::Draw),
+        "uuid_generate_v1" | "uuid_generate_v1mc" | "uuid_generate_v4" => Some(Generator::Draw),
+        "txid_current" | "pg_current_xact_id" => Some(Generator::TransactionId),
+        _ => None,
+    }
+}
+
+pub fn names_clock(shape: &str) -> bool {
+    let shape = shape.to_ascii_lowercase();
+    shape.contains("current_time") || shape.contains("localtime")
 }

@@ -91,7 +91,8 @@ pub fn command(mut cursor: Cursor, depth: usize) -> Result<Command, Unanalyzable
     let unreported = |command: Command| Command::Unreported(Box::new(command));
     let word = cursor.advance();
     Ok(match &word.text.to_ascii_lowercase()[..] {
-        b"" | b"lock" | b"show" | b"checkpoint" => Command::Nothing,
+        b"" | b"show" | b"checkpoint" => Command::Nothing,
+        b"lock" => Command::Lock,
         b"notify" | b"listen" | b"unlisten" | b"analyze" | b"analyse" | b"reindex" | b"cluster" => Command::Publish,
         b"set" if cursor.sees("constraints") && cursor.contains("immediate") => Command::CheckDeferred,
         b"set" if cursor.sees("constraints") => Command::Nothing,

@@ -6,7 +6,9 @@ use super::copy_data::CopyReader;
 use super::{built_ins, codec, command, execute, plpgsql, returning, session, unlocking};
 use crate::catalog::{Catalog, Comparison, Relation, Routine, Type};
 use crate::footprint::{Origin, Value};
-use crate::sql::analysis::dialect::{Behaviour, BuiltIn, CopyData, Element, Hop, Language, SchemaKind, Wanted};
+use crate::sql::analysis::dialect::{
+    Behaviour, BuiltIn, CopyData, Element, Generator, Hop, Language, SchemaKind, Wanted,
+};
 use crate::sql::analysis::question::Field;
 use crate::sql::analysis::run::Datum;
 use crate::sql::analysis::syntax::{Command, CopyFormat, Name, Parsed, Program};
@@ -102,6 +104,18 @@ impl Language for Postgres {
 
     fn draws_new_value(&self, routines: &[Option<&Routine>]) -> bool {
         built_ins::draws_new_value(routines.iter().copied())
+    }
+
+    fn takes_lock(&self, function: &str) -> bool {
+        built_ins::takes_lock(function)
+    }
+
+    fn generator(&self, function: &str) -> Option<Generator> {
+        built_ins::generator(function)
+    }
+
+    fn names_clock(&self, shape: &str) -> bool {
+        built_ins::names_clock(shape)
     }
 
     fn is_constant_in_transaction(&self, function: &str) -> bool {

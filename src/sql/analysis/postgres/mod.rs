@@ -8,6 +8,7 @@ mod cursor;
 mod ddl;
 mod dynamic;
 mod execute;
+mod held;
 mod language;
 mod lower;
 mod plpgsql;
@@ -20,6 +21,7 @@ mod source;
 mod type_name;
 mod unlocking;
 
+pub use self::held::hold_values;
 pub use built_ins::comparison_of;
 pub use language::Postgres;
 pub use session::{names_replication_role, path_entries};

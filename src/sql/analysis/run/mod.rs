@@ -14,6 +14,7 @@ mod datum;
 mod filter;
 mod look;
 mod returned;
+mod snapshot;
 mod term;
 mod text;
 
@@ -27,16 +28,17 @@ use self::look::Kept;
 pub(crate) use self::look::SecondLook;
 pub(super) use self::returned::Field;
 use self::returned::Returned;
+pub(crate) use self::snapshot::{Snapshot, SnapshotKind};
+use self::snapshot::{fixes, timed};
 use self::term::{Evaluation, Parameters};
 pub(super) use self::text::{MAX_VALUE_BYTES, hex};
 use super::dialect::CopyData;
-use super::template::{AccessTemplate, Cause, Filter, ReadTemplate, Side, Term, WriteTemplate};
+use super::template::{AccessTemplate, Cause, Filter, ReadTemplate, Side, Term, Waiting, WriteTemplate};
 use super::{Arguments, Ending, Plan, Source};
 
 use crate::catalog::{Comparison, Event, Type};
 use crate::footprint::{
-    ColumnId, ColumnSet, Footprint, Read, RowKey, RowPattern, RowSet, Value, ValueSet, Visibility, Widening, Write,
-    reads_through_undone,
+    ColumnId, ColumnSet, Footprint, Read, RowKey, RowPattern, RowSet, Visibility, Widening, Write, reads_through_undone,
 };
 
 /// Stands for the row's version, which every update changes. No PostgreSQL column has this number, so there only a read
@@ -93,6 +95,8 @@ pub struct Execution {
     /// Set if a second look is to be possible.
     kept: Option<Box<Kept>>,
     named_settings: Vec<Option<String>>,
+    /// `None` if its transaction has only one.
+    snapshot: Option<Snapshot>,
 }
 
 impl Execution {
@@ -166,6 +170,7 @@ impl Execution {
             zone,
             kept: None,
             named_settings,
+            snapshot: None,
             plan,
         }
     }
@@ -177,14 +182,25 @@ impl Execution {
         let Some((_, images)) = template.writes.iter().zip(&self.images).find(|(write, _)| write.reported) else {
             return false;
         };
-        let is_fixed = |row: &RowPattern, column: &ColumnId| {
-            row.get(*column).and_then(ValueSet::as_point).is_some_and(|value| *value != Value::Null)
-        };
-        match images.attempted.before.patterns() {
-            [] => true,
-            [row] => template.unique_keys.iter().any(|key| key.iter().all(|column| is_fixed(row, column))),
-            _ => false,
-        }
+        let rows = &images.attempted.before;
+        rows.is_none() || template.unique_keys.iter().any(|key| fixes(rows, key))
+    }
+
+    /// Call before its rows come, if it runs at READ COMMITTED. It may then wait for a row, and go on with a newer version
+    /// than the subqueries of our RETURNING clause see.
+    pub(crate) fn distrust_subqueries(&mut self) {
+        self.returned.iter_mut().for_each(|returned| returned.distrust_subqueries());
+    }
+
+    pub(crate) fn set_snapshot(&mut self, snapshot: Option<Snapshot>) {
+        self.snapshot = snapshot;
+    }
+
+    /// What it may read and write, as far as that is known before it runs.
+    pub(crate) fn foreseen(self) -> Footprint {
+        let mut footprint = Footprint::default();
+        self.finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
+        footprint
     }
 
     /// Takes the appended columns of one returned row. Memory stays bounded however many come.
@@ -216,8 +232,7 @@ impl Execution {
 
     /// The reads of a statement that has been bound without an error, and may never be run.
     pub(crate) fn reads_if_run(self) -> Footprint {
-        let mut footprint = Footprint::default();
-        self.finish(Ending::Completed { rows: None, imaged: false }, &mut footprint);
+        let mut footprint = self.foreseen();
         footprint.reads.retain(|read| read.sight != Visibility::Absence);
         Footprint { writes: Vec::new(), ..footprint }
     }
@@ -241,7 +256,8 @@ impl Execution {
         let mut cascaded =
             self.returned.as_mut().map(|returned| std::mem::take(&mut returned.cascaded)).unwrap_or_default();
         let reported = self.reported_rows(ending);
-        let Self { plan, reads, mut images, proposed, unbounded, zone, kept, .. } = self;
+        let Self { plan, reads, mut images, proposed, unbounded, zone, kept, snapshot, .. } = self;
+        let timing = snapshot.map(|snapshot| snapshot.timing(&plan));
         let mut look = kept.filter(|_| !failed && !unbounded).map(|kept| SecondLook::new(plan.clone(), *kept, count));
         let (template, origin) = (&plan.template, &plan.origin);
         let budget = Cell::new(term::BUDGET);
@@ -290,15 +306,27 @@ impl Execution {
             if !(rows.is_none() || read.only_on_conflict && count == Some(proposed)) {
                 let lapses =
                     read.visibility == Visibility::Absence && (failed || frees_key(template, &images, read, &rows));
-                let visibility = if lapses { Visibility::Latest } else { read.visibility };
+                // A check that is put off until the commit can see a transaction that is certified after this one.
+                let may_come_late = read.waiting == Waiting::ForParent { is_deferrable: true }
+                    && matches!(snapshot, Some(Snapshot { kind: SnapshotKind::Own, .. }));
+                let visibility = if lapses || may_come_late { Visibility::Latest } else { read.visibility };
+                let timing = timing.map(|timing| {
+                    if failed { timing } else { snapshot::of_read(timing, read, &rows, count, template.may_undo) }
+                });
                 look.iter_mut().for_each(|look| look.note_read(at, footprint.reads.len()));
-                footprint.reads.push(Read {
+                let has_found_parents =
+                    read.waiting == Waiting::ForParent { is_deferrable: false } && !failed && !template.may_undo;
+                let read = Read {
                     extent: read.extent,
                     columns: read.columns,
                     rows,
                     sight: visibility,
-                    origin: origin.with_widening(read.widening.or(zone.has_guessed().then_some(Widening::Value))),
-                });
+                    origin: timed(
+                        origin.with_widening(read.widening.or(zone.has_guessed().then_some(Widening::Value))),
+                        timing,
+                    ),
+                };
+                footprint.reads.push(if has_found_parents { read.of_old_rows() } else { read });
             }
         }
         look.iter_mut().for_each(|look| look.note_images(&images));
@@ -313,7 +341,15 @@ impl Execution {
             let (columns, Change { before, after }, disruptive) =
                 (changed_columns(write, &change), change, write.disruptive);
             look.iter_mut().for_each(|look| look.note_write(at, footprint.writes.len()));
-            footprint.writes.push(Write { extent, columns, before, after, claims, disruptive, origin: origin.clone() });
+            footprint.writes.push(Write {
+                extent,
+                columns,
+                before,
+                after,
+                claims,
+                disruptive,
+                origin: timed(origin.clone(), timing),
+            });
         }
         if failed || template.may_undo {
             let reached = reads_through_undone(&footprint.reads[first_read..], &footprint.writes[first_write..]);

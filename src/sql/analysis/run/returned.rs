@@ -33,6 +33,7 @@ pub struct Returned {
     dialect: Dialect,
     /// For each cascade cell, the rows so far. `None` once some are missing.
     pub cascaded: Vec<Option<Collector>>,
+    trusts_subqueries: bool,
 }
 
 impl Returned {
@@ -40,6 +41,7 @@ impl Returned {
         let update = template.writes.iter().find(|write| write.reported && write.event == Event::Update);
         Self {
             count: 0,
+            trusts_subqueries: true,
             rows: Collector::new(template.keys),
             earlier: update.map(|write| (write.columns, Collector::new(template.keys))),
             binary: template.copy.as_ref().is_some_and(|format| format.binary),
@@ -50,10 +52,16 @@ impl Returned {
         }
     }
 
+    pub fn distrust_subqueries(&mut self) {
+        self.trusts_subqueries = false;
+        self.cascaded.iter_mut().for_each(|rows| *rows = None);
+    }
+
     pub fn add<'a>(&mut self, cells: &[Option<Cell>], fields: impl Iterator<Item = Field<'a>>) {
         let (mut row, mut old_row) = (RowPattern::any(), RowPattern::any());
         for (cell, field) in cells.iter().zip(fields) {
-            let Some((cell, values)) = cell.as_ref().and_then(|cell| Some((cell, self.read(cell, field)?))) else {
+            let cell = cell.as_ref().filter(|cell| self.trusts_subqueries || cell.side == Side::After);
+            let Some((cell, values)) = cell.and_then(|cell| Some((cell, self.read(cell, field)?))) else {
                 continue;
             };
             let column = if cell.form == CellForm::Record { cell.column.binary_form() } else { cell.column };

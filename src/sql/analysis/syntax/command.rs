@@ -8,6 +8,8 @@ use super::{Name, Parsed, TypeName};
 #[derive(Debug)]
 pub enum Command {
     Nothing,
+    /// LOCK TABLE.
+    Lock,
     Query(Box<Parsed>),
     /// A statement whose rows and row count do not reach the client as they are, as under EXPLAIN ANALYZE.
     Unreported(Box<Command>),

@@ -50,6 +50,18 @@ pub struct Parsed {
     pub creates: Option<Creation>,
     /// One of its queries has SKIP LOCKED.
     pub skips_locked: bool,
+    pub locks: RowLocks,
+}
+
+/// What the locking clauses of a statement ask for.
+#[derive(Debug, Default)]
+pub struct RowLocks {
+    /// One of them has no SKIP LOCKED.
+    pub takes_every_row: bool,
+    /// One of them has NOWAIT.
+    pub fails_at_once: bool,
+    /// Set if the outermost query keeps others from changing its rows: the tables that it names, or none for all.
+    pub outermost: Option<Vec<String>>,
 }
 
 /// A table that is made from a query.

@@ -157,17 +157,24 @@ impl Rewriter<'_> {
     /// Under snapshot isolation a statement that locks sees the same rows or fails, unless it has SKIP LOCKED.
     fn lock_clause(&mut self) -> Result<(), Unanalyzable> {
         let strengths = ["update", "no key update", "share", "key share", "read only"];
-        strengths.into_iter().find(|strength| self.cursor.eat(strength)).ok_or_else(unsupported)?;
-        let mut more = self.cursor.eat("of");
+        let strength = strengths.into_iter().find(|strength| self.cursor.eat(strength)).ok_or_else(unsupported)?;
+        let (mut more, mut tables) = (self.cursor.eat("of"), Vec::new());
         while more {
-            self.cursor.name()?;
+            tables.extend(self.cursor.name()?.pop());
             more = self.cursor.eat(",");
         }
+        if self.outer.is_empty() && !matches!(strength, "key share" | "read only") {
+            self.locks.outermost = Some(tables);
+        }
         self.selection.locks = true;
-        if !self.cursor.eat("nowait") && self.cursor.eat("skip locked") {
+        let fails_at_once = self.cursor.eat("nowait");
+        self.locks.fails_at_once |= fails_at_once;
+        if !fails_at_once && self.cursor.eat("skip locked") {
             self.frame.skips_locked = true;
             self.selection.skips += 1;
             self.selection.limit_skips |= self.frame.limited;
+        } else {
+            self.locks.takes_every_row |= strength != "read only";
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ use super::cursor::{Cursor, Lexeme};
 use super::type_name::type_name;
 use crate::sql::analysis::Unanalyzable;
 use crate::sql::analysis::postgres::lower::{self, Atom, RowSelection, unsupported};
-use crate::sql::analysis::syntax::{Comparator, Creation, Name, Parsed};
+use crate::sql::analysis::syntax::{Comparator, Creation, Name, Parsed, RowLocks};
 use crate::sql::token::Kind;
 
 const MAX_BRACKETS: usize = 100;
@@ -41,6 +41,7 @@ pub fn parse(cursor: Cursor) -> Result<Parsed, Unanalyzable> {
         types: Vec::new(),
         creates: None,
         selection: RowSelection::default(),
+        locks: RowLocks::default(),
     };
     let mut steps = Vec::new();
     let position = |rewriter: &Rewriter| {
@@ -58,10 +59,10 @@ pub fn parse(cursor: Cursor) -> Result<Parsed, Unanalyzable> {
             return Err(Unanalyzable::too_deep());
         }
     }
-    let Rewriter { tokens, atoms, operators, types, creates, selection, .. } = rewriter;
+    let Rewriter { tokens, atoms, operators, types, creates, selection, locks, .. } = rewriter;
     let spellings = Spellings::new(cursor, &steps, &tokens, &atoms);
     let query = lower::parse(&PostgreSqlDialect {}, tokens, &atoms, spellings.as_ref(), selection)?;
-    Ok(Parsed { query, operators, types, creates, skips_locked: selection.skips > 0 })
+    Ok(Parsed { query, operators, types, creates, skips_locked: selection.skips > 0, locks })
 }
 
 struct Rewriter<'a> {
@@ -78,6 +79,7 @@ struct Rewriter<'a> {
     types: Vec<Name>,
     creates: Option<Creation>,
     selection: RowSelection,
+    locks: RowLocks,
 }
 
 /// The state inside one pair of brackets.

@@ -149,6 +149,13 @@ impl SecondLook {
         self.writes.iter_mut().for_each(|(_, place)| *place += writes);
     }
 
+    /// Whether a parameter may be a time such as `now`, which another transaction would read as another.
+    pub fn has_relative_time(&self) -> bool {
+        let language = self.kept.source.dialect.language();
+        let texts = self.kept.arguments.iter().filter_map(|argument| argument.bytes.as_deref());
+        texts.map(String::from_utf8_lossy).any(|text| language.may_read_anew(&text, false))
+    }
+
     pub fn settings(&self) -> u32 {
         self.kept.settings
     }

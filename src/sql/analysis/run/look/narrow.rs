@@ -7,7 +7,7 @@
 
 use super::rows::Found;
 use super::{Findings, Progress, SecondLook};
-use crate::footprint::{ColumnSet, Footprint, Read, RowSet, ValueSet, Visibility};
+use crate::footprint::{ColumnSet, Footprint, Manner, Read, RowSet, Timing, ValueSet, Visibility};
 use crate::sql::analysis::look_template::{LookTemplate, ScanTemplate};
 use crate::sql::analysis::run::Change;
 use crate::sql::analysis::run::term::Evaluation;
@@ -18,8 +18,8 @@ impl SecondLook {
     pub fn narrow(&self, footprint: &mut Footprint) {
         let Some(template) = self.template() else { return };
         match &self.progress {
-            Progress::Taken(findings) => self.narrow_by(findings, footprint),
-            Progress::NotTaken | Progress::Failed => {
+            Progress::Taken(findings) if !self.is_better_untaken(footprint) => self.narrow_by(findings, footprint),
+            _ => {
                 for (read, place) in &self.reads {
                     let scans = template.scans.iter().filter(|scan| scan.read == Some(*read));
                     if let Some((columns, read)) =
@@ -30,6 +30,15 @@ impl SecondLook {
                 }
             }
         }
+    }
+
+    /// A look on a later snapshot makes the reads last until the verdict, which is a loss if they were exact already.
+    fn is_better_untaken(&self, footprint: &Footprint) -> bool {
+        let mut reads = self.reads.iter().filter_map(|(_, place)| footprint.reads.get(*place));
+        let is_imaged =
+            |(at, _): &(usize, usize)| self.images.get(*at).is_some_and(|images| images.confirmed.is_some());
+        reads.all(|read| read.origin.timing().is_some() && read.origin.widening().is_none())
+            && self.writes.iter().all(is_imaged)
     }
 
     fn narrow_by(&self, findings: &Findings, footprint: &mut Footprint) {
@@ -58,6 +67,14 @@ impl SecondLook {
             let evaluation = Evaluation { images: &images, ..evaluation };
             for (at, place) in &look.reads {
                 let (read, whole) = (&look.plan.template.reads[*at], footprint.reads.get_mut(*place)?);
+                // If each statement has its own snapshot, the look has seen a later one. Its findings hold for the statement
+                // only if nothing in them has been written in between.
+                let mut timing = whole.origin.timing().map(Timing::left_open);
+                // The server does not ask again whether a row that it has waited for still belongs on the page.
+                if template.scans.iter().any(|scan| scan.page.is_some()) {
+                    timing.iter_mut().for_each(|timing| timing.manner = Manner::Unknown);
+                }
+                whole.origin.set_timing(timing);
                 let mut parts = scan_reads(template, findings, *at, whole);
                 match parts.pop() {
                     Some(last) => *whole = last,

@@ -1,0 +1,75 @@
+//! Which snapshot a run saw, in a transaction that has more than one.
+
+use crate::footprint::{ColumnId, ColumnSet, Manner, Origin, RowSet, Timing, Value, ValueSet};
+use crate::sql::analysis::Plan;
+use crate::sql::analysis::template::{ReadTemplate, Waiting};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Snapshot {
+    pub kind: SnapshotKind,
+    /// The ticks between which it was taken.
+    pub sent: u64,
+    pub answered: u64,
+    /// The statement's portal may yet be run further.
+    pub may_go_on: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SnapshotKind {
+    /// The one that the transaction began with.
+    Shared,
+    /// The statement's own, at READ COMMITTED.
+    Own,
+    /// The same, in a transaction that is only observed.
+    Observed,
+}
+
+impl Snapshot {
+    /// The timing of a write, or of a read that waits for nothing.
+    pub(super) fn timing(self, plan: &Plan) -> Timing {
+        let (Self { kind, sent, answered, may_go_on }, used) = (self, plan.session_use);
+        // A volatile routine takes further snapshots, and a write or a lock can lead to a newer version of a row.
+        let sees_past_it = plan.effects.writes || used.calls_routines || used.takes_locks || used.never_waits;
+        if kind == SnapshotKind::Shared || !sees_past_it {
+            return Timing { sent, answered, manner: Manner::OneSnapshot };
+        }
+        let timing = Timing { sent, answered, manner: Manner::Unknown };
+        if may_go_on || used.opens_cursors || plan.effects.defers { timing.left_open() } else { timing }
+    }
+}
+
+/// The timing of one read of a statement that has succeeded. `count` is that of its command tag.
+/// `may_have_failed` says that a routine may have caught an error.
+pub(super) fn of_read(
+    statement: Timing,
+    read: &ReadTemplate,
+    rows: &RowSet,
+    count: Option<u64>,
+    may_have_failed: bool,
+) -> Timing {
+    let manner = match &read.waiting {
+        Waiting::ForParent { is_deferrable: true } => return statement.left_open(),
+        Waiting::ForParent { .. } if may_have_failed => return statement,
+        Waiting::ForParent { .. } => Manner::Locking { deciding: ColumnSet::NONE },
+        _ if statement.manner == Manner::OneSnapshot || statement.answered == Timing::OPEN => return statement,
+        Waiting::No => return statement,
+        Waiting::ForInserts => Manner::AwaitingInserts,
+        // It has found the only row that there can be.
+        Waiting::ForRows { counted_keys, .. } if count > Some(0) && counted_keys.iter().any(|key| fixes(rows, key)) => {
+            Manner::Locking { deciding: ColumnSet::NONE }
+        }
+        Waiting::ForRows { deciding, .. } => Manner::Locking { deciding: *deciding },
+    };
+    Timing { manner, ..statement }
+}
+
+/// Whether some rows have one value that is not NULL in each column of a key.
+pub(super) fn fixes(rows: &RowSet, key: &[ColumnId]) -> bool {
+    let [row] = rows.patterns() else { return false };
+    key.iter().all(|column| row.get(*column).and_then(ValueSet::as_point).is_some_and(|value| *value != Value::Null))
+}
+
+pub(super) fn timed(mut origin: Origin, timing: Option<Timing>) -> Origin {
+    origin.set_timing(timing);
+    origin
+}
