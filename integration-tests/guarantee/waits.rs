@@ -6,8 +6,10 @@ use crate::support::*;
 
 const TABLES: &str =
     "CREATE TABLE a (id int PRIMARY KEY, b int, v int, s int); CREATE TABLE b (id int PRIMARY KEY, v int);
-    INSERT INTO b VALUES (1, 10), (2, 20), (3, 30); CREATE VIEW least AS SELECT id, v FROM a ORDER BY v LIMIT 1";
-const FILL: &str = "DELETE FROM a; INSERT INTO a VALUES (1, NULL, 1, 0), (2, 1, 5, 0)";
+    INSERT INTO b VALUES (1, 10), (2, 20), (3, 30); CREATE VIEW least AS SELECT id, v FROM a ORDER BY v LIMIT 1;
+    CREATE FUNCTION next() RETURNS int LANGUAGE sql AS 'UPDATE b SET v = v + 1 WHERE id = 3 RETURNING v'";
+const FILL: &str =
+    "DELETE FROM a; INSERT INTO a VALUES (1, NULL, 1, 0), (2, 1, 5, 0); UPDATE b SET v = 30 WHERE id = 3";
 
 /// Each change of row 1, with statements that give a mixture of the states before and after it if they wait for it.
 const MIXTURES: [(&str, &[&str]); 3] = [
@@ -25,6 +27,8 @@ const MIXTURES: [(&str, &[&str]); 3] = [
             "SELECT a.v, b.id FROM a JOIN b ON b.id <= a.v WHERE a.id = 1 ORDER BY 2 FOR UPDATE OF a",
             "SELECT a.v, n FROM a, generate_series(1, a.v) n WHERE a.id = 1 FOR UPDATE OF a",
             "SELECT a.v, z.n FROM a, LATERAL (SELECT a.v AS n OFFSET 0) z WHERE a.s = 0 ORDER BY a.id FOR UPDATE OF a",
+            "UPDATE a SET s = next() WHERE id = 1 RETURNING s",
+            "SELECT next() FROM a WHERE id = 1 FOR UPDATE",
             "UPDATE a SET s = 1 WHERE id = 1 RETURNING v, (SELECT v FROM a x WHERE x.id = 1)",
         ],
     ),
@@ -84,23 +88,25 @@ async fn a_reader_that_is_left_at_read_committed_cannot_commit_a_fractured_read(
 #[tokio::test]
 async fn a_second_look_does_not_take_a_later_time_for_that_of_its_statement() {
     let db = Database::with(
-        "CREATE TABLE offer (id int PRIMARY KEY, ends timestamptz, n int); INSERT INTO offer VALUES (1), (2)",
+        "CREATE TABLE offer (id int PRIMARY KEY, ends timestamptz, n int); INSERT INTO offer VALUES (1), (2);
+        CREATE FUNCTION is_live(t timestamptz) RETURNS bool STABLE LANGUAGE sql AS 'SELECT t > CURRENT_TIMESTAMP'",
     )
     .await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;
     let (first, second) = (proxy.connect().await, proxy.connect().await);
-    for now in ["now()", "CURRENT_TIMESTAMP"] {
+    for condition in ["ends > now()", "ends > CURRENT_TIMESTAMP", "is_live(ends)", "ends > ('n' || 'ow')::timestamptz"]
+    {
         first.run("BEGIN").await;
         second.run("UPDATE offer SET ends = now() WHERE id = 1").await;
         assert_eq!(
-            first.value(&format!("SELECT count(*) FROM (SELECT n FROM offer WHERE ends > {now} OFFSET 0) o")).await,
+            first.value(&format!("SELECT count(*) FROM (SELECT n FROM offer WHERE {condition} OFFSET 0) o")).await,
             "1"
         );
         second
             .run("UPDATE offer SET n = (SELECT coalesce(n, 0) + 1 FROM offer WHERE id = 2), ends = ends WHERE id = 1")
             .await;
         first.run("SELECT pg_advisory_xact_lock(1)").await;
-        assert!(first.attempt("UPDATE offer SET n = 7 WHERE id = 2; COMMIT").await.is_err(), "{now}");
+        assert!(first.attempt("UPDATE offer SET n = 7 WHERE id = 2; COMMIT").await.is_err(), "{condition}");
         first.run("ROLLBACK").await;
     }
 }
@@ -109,13 +115,15 @@ async fn a_second_look_does_not_take_a_later_time_for_that_of_its_statement() {
 async fn a_check_of_a_foreign_key_that_fails_comes_before_the_insert_of_its_parent() {
     let db = Database::with(
         "CREATE TABLE parent (id int PRIMARY KEY); CREATE TABLE child (parent int REFERENCES parent); CREATE TABLE flag (n int);
+         CREATE FUNCTION add() RETURNS void LANGUAGE sql AS 'INSERT INTO child VALUES (1)';
          CREATE FUNCTION try() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
              INSERT INTO child VALUES (1); EXCEPTION WHEN foreign_key_violation THEN NULL; END $$",
     )
     .await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;
     let (first, second) = (proxy.connect().await, proxy.connect().await);
-    for attempt in ["INSERT INTO child VALUES (1)", "SELECT try()"] {
+    let cursor = "DECLARE c CURSOR FOR SELECT add(); SAVEPOINT s; FETCH c";
+    for attempt in ["INSERT INTO child VALUES (1)", "SELECT try()", cursor] {
         second.run("DELETE FROM parent").await;
         first.run("BEGIN; SAVEPOINT s").await;
         if first.attempt(attempt).await.is_err() {

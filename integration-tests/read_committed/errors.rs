@@ -10,6 +10,12 @@ async fn a_duplicate_is_a_conflict_only_if_the_transaction_has_seen_its_key_abse
     for (read, rival, insert, code) in [
         ("SELECT FROM entry WHERE note = 'a'", INSERT, INSERT, "40001"),
         ("SELECT FROM entry WHERE note = 'b'", INSERT, INSERT, "23505"),
+        (
+            "SELECT FROM name WHERE lower(text) = 'c'",
+            "INSERT INTO name VALUES ('C')",
+            "INSERT INTO name VALUES ('c')",
+            "40001",
+        ),
         ("SELECT count(*) FROM name", "INSERT INTO name VALUES ('b')", "INSERT INTO name VALUES ('a')", "23505"),
     ] {
         let proxy = Proxy::start(&db, &[]).await;
@@ -26,10 +32,12 @@ async fn a_next_number_that_another_has_taken_is_worked_out_again() {
     let proxy = Proxy::start(&db, &[]).await;
     let (first, second) = (proxy.connect().await, proxy.connect().await);
     let next = "INSERT INTO account SELECT max(id) + 1 FROM account";
-    first.run(&format!("BEGIN; {next}")).await;
-    second.run("BEGIN").await;
-    after_wait(&db.connect().await, &first, second.run(next)).await;
-    assert_eq!(second.value("COMMIT; SELECT max(id) FROM account").await, "4");
+    for (begin, last) in [("BEGIN", "4"), ("BEGIN ISOLATION LEVEL SERIALIZABLE", "6"), ("", "8")] {
+        first.run(&format!("BEGIN; {next}")).await;
+        second.run(begin).await;
+        after_wait(&db.connect().await, &first, second.run(next)).await;
+        assert_eq!(second.value("COMMIT; SELECT max(id) FROM account").await, last);
+    }
 }
 
 #[tokio::test]

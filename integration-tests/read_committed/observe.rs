@@ -21,7 +21,7 @@ async fn correct_code_is_not_reported_and_a_lost_update_is() {
     }
     assert_eq!(anomalies(&proxy).await, (0.0, 0.0));
 
-    let unrelated = ["id % 2 = 0", "id = (SELECT max(id) FROM entry)"];
+    let unrelated = ["id % 2 = 0", "id = (SELECT id FROM entry)"];
     for condition in unrelated.iter().chain(&["id = 1"]) {
         first.run(&format!("BEGIN; SELECT balance FROM account WHERE {condition}")).await;
         second.run(BUMP).await;

@@ -248,7 +248,7 @@ impl Ledger {
 
     /// The backend's transaction is about to be replaced by one with another `now()`.
     pub(crate) fn forget_looks_at_clock(&mut self) {
-        self.looks.statements.retain(|look| !look.has_relative_time());
+        self.looks.statements.retain(|look| !look.needs_same_transaction());
     }
 
     pub(crate) fn reads(&self) -> &[Read] {

@@ -86,15 +86,18 @@ impl<E> Driver<E> {
                     .is_empty();
             return if is_stale { Violation::Concurrent } else { Violation::Genuine };
         }
-        // Where the key is not known, the rival may have written another.
+        // Where the key is not known, the rival may have written another. Only a look at that key then counts.
         let is_of_key: fn(&Read, &Write) -> bool = |read, write| !read.rows.is_all() && read.certainly_overlaps(write);
         let is_certain = !self.missed_writers_if(failed.reads.iter().filter(checks_key), is_of_key).is_empty();
         let reads =
             self.core.ledger().reads().iter().chain(&failed.reads).filter(|read| read.sight == Visibility::Snapshot);
-        let stale = self.first_stale(reads, |writer| rivals.contains(writer));
+        let looks_at_key =
+            |read: &&Read| key.is_some_and(|(table, columns)| read.extent == table && read.columns.intersects(columns));
+        let stale =
+            self.first_stale(reads.filter(|read| is_certain || looks_at_key(read)), |writer| rivals.contains(writer));
         let cause = stale.as_ref().or(failed.reads.iter().find(checks_key));
         cause.iter().for_each(|read| self.learn(&read.origin, read.extent, true));
-        if stale.is_some() && is_certain { Violation::Anomalous } else { Violation::Concurrent }
+        if stale.is_some() { Violation::Anomalous } else { Violation::Concurrent }
     }
 
     /// The first of some reads that has missed a write of a rival's.

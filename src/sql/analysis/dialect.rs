@@ -40,6 +40,10 @@ pub struct Behaviour {
     pub read_by_column: Option<fn(&str, &Type) -> Option<Value>>,
     /// A transaction can be asked about its reads before it commits.
     pub takes_second_looks: bool,
+    /// The proxy may run a protected transaction at READ COMMITTED.
+    pub has_read_committed: bool,
+    /// A procedure runs as its rows are fetched, so its statement may succeed and the procedure fail later.
+    pub runs_procedures_lazily: bool,
     /// The type of a string literal that nothing else gives one.
     pub text: Comparison,
     /// The schema of the names that stored text leaves unqualified. Empty without schemas.
@@ -138,6 +142,11 @@ pub trait Language: Sync {
     /// Whether a statement reads the clock by a keyword, which is no call.
     fn names_clock(&self, _shape: &str) -> bool {
         false
+    }
+
+    /// Whether a word of an expression, after the `last`, may give the time of the transaction without calling a routine.
+    fn may_give_time(&self, _last: &str, _word: &str) -> bool {
+        true
     }
 
     /// Whether the first argument of a built-in function names a setting.

@@ -19,6 +19,8 @@ pub struct LookTemplate {
     pub secured: Vec<(RelationId, bool)>,
     /// There is something to ask. Otherwise only the columns of [`ScanTemplate::columns`] narrow the reads.
     pub asks: bool,
+    /// Its answers may depend on the time at which the transaction began.
+    pub needs_same_transaction: bool,
 }
 
 #[derive(Debug)]

@@ -75,8 +75,8 @@ pub enum Waiting {
     ForInserts,
     /// It is the check of a foreign key, which takes a new snapshot and locks the row that it finds.
     ForParent {
-        /// It may be put off until the commit.
-        is_deferrable: bool,
+        /// It may run after its statement has succeeded, as a deferrable one does.
+        may_run_later: bool,
     },
 }
 

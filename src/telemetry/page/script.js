@@ -5,7 +5,7 @@
  * @typedef {{transaction: number | null, application: string, statement: string}} Party
  * @typedef {{dependency: "rw" | "wr" | "ww", table: string | null, columns: string[], from: Party, to: Party}} Edge
  * @typedef {{id: string, time: string, database: string, cause: string, committed: boolean, inferred: boolean,
- *   victim: number | null, edges: Edge[], omitted_edges: number}} Conflict
+ *   message?: string | null, victim: number | null, edges: Edge[], omitted_edges: number}} Conflict
  * @typedef {{id: string, headline: string, count: number, tables: Record<string, string[]>, applications: string[],
  *   latest: Conflict}} Group
  * @typedef {{mode: string, readiness: string, commits: number, visible_aborts: number, hidden_aborts: number,

@@ -24,6 +24,8 @@ impl Language for Firebird {
             resolves_names_loosely: true,
             returns_one_row: true,
             takes_second_looks: false,
+            has_read_committed: false,
+            runs_procedures_lazily: true,
             read_by_column: Some(|text, ty| read_text(text, ty.comparison, ty.modifier.unwrap_or(0))),
             text: Comparison::Padded { ordered: false },
             system_schema: "",

@@ -55,6 +55,9 @@ impl<'c> Planner<'c> {
                     if let Some((scan, deciding)) = target.scan().zip(deciding).filter(|_| target.is_plain()) {
                         self.note_locked(scan, deciding, partners, self.template.writes[write].reported);
                     }
+                    if self.marks.writing_calls > before.writing_calls && self.behaviour().has_read_committed {
+                        target.scans().for_each(|scan| self.note_repeated_writes(scan));
+                    }
                 }
             }
             ChangeKind::Merge { source, on, clauses } => {

@@ -67,13 +67,14 @@ impl<'c> Planner<'c> {
                     Filter::Linked { side: Side::After, pairs: comparable(child, key, parent), nulls_match: false };
                 let columns = key.columns.iter().map(|(_, parent)| *parent).collect();
                 let visibility = self.parent_visibility(parent);
-                let is_deferrable = self.catalog.particulars.deferrable_foreign_keys.contains(&child.id);
+                let may_run_later = self.catalog.particulars.deferrable_foreign_keys.contains(&child.id)
+                    || self.behaviour().runs_procedures_lazily;
                 self.constraint_read(parent, |read| ReadTemplate {
                     columns,
                     rows,
                     visibility,
                     cause: written.cause(),
-                    waiting: Waiting::ForParent { is_deferrable },
+                    waiting: Waiting::ForParent { may_run_later },
                     ..read
                 });
             }

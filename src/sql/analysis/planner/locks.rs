@@ -43,6 +43,13 @@ impl Planner<'_> {
             .collect()
     }
 
+    /// Notes that the expressions over a locking scan write. After a wait they run a second time, for the new version, so any
+    /// change of the row makes a difference.
+    pub(super) fn note_repeated_writes(&mut self, scan: ScanId) {
+        (self.scans[scan].waiting, self.scans[scan].columns) = (Waiting::No, ColumnSet::ALL);
+        self.look.is_impossible = true;
+    }
+
     /// Notes that a scan locks every row that it passes on. It chooses them by the `deciding` columns.
     pub(super) fn note_locked(&mut self, scan: ScanId, mut deciding: ColumnSet, partners: Partners, is_counted: bool) {
         let relation = self.scans[scan].relation;

@@ -152,6 +152,8 @@ struct Marks {
     approximations: usize,
     /// Tables and views.
     relations: usize,
+    /// Calls of routines that write, outside triggers.
+    writing_calls: usize,
     /// Items of FROM clauses, and subqueries in expressions.
     row_sources: usize,
     /// Those items that are neither a name nor a join: subqueries and functions, which may be lateral.

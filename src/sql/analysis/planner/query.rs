@@ -184,15 +184,18 @@ impl<'c> Planner<'c> {
         for key in select.group.iter().chain(&select.order).chain(select.distinct.iter().flatten()) {
             self.sort_key(key, &heading, &scope)?;
         }
-        // The items are also worked out for versions that are then replaced, and a function may give no row for one.
-        let may_drop_rows = self.marks.writes > before.writes || self.returns_sets;
         // A sort key may stand for any item, and so for the columns in it.
         if !select.order.is_empty() {
             locked = locks.map(|tables| self.locked_scans(&from.ranges, &tables));
         }
         let is_counted = whole.is_some_and(|(_, audience)| audience == Audience::Client);
-        for (scan, deciding) in locked.into_iter().flatten().filter(|_| !may_drop_rows) {
-            self.note_locked(scan, deciding, partners, is_counted);
+        for (scan, deciding) in locked.into_iter().flatten() {
+            match self.marks.writes > before.writes {
+                true => self.note_repeated_writes(scan),
+                // A function among the items may give no row for a version.
+                false if self.returns_sets => {}
+                false => self.note_locked(scan, deciding, partners, is_counted),
+            }
         }
         // The part of HAVING that has no aggregate becomes one more condition on the rows.
         let before_having = self.marks;

@@ -13,7 +13,7 @@ use crate::catalog::{Argument, Body, Comparison, Dependent, Event, Routine, Rout
 use crate::footprint::{Extent, Visibility};
 use crate::sql::analysis::dialect::BuiltIn;
 use crate::sql::analysis::syntax::{Call, Command, Expr, Modifier, Program};
-use crate::sql::analysis::template::{ReadTemplate, Term, WriteTemplate};
+use crate::sql::analysis::template::{ReadTemplate, Term, Waiting, WriteTemplate};
 use crate::sql::analysis::{DeclaredFunction, Unanalyzable};
 use std::sync::Arc;
 
@@ -78,6 +78,15 @@ impl<'c> Planner<'c> {
         while let Some(id) = self.pending_routines.pop_first() {
             self.run_routines(&[id])?;
         }
+        if self.marks.writes > before.writes {
+            for scan in scans.clone() {
+                if self.scans[scan].waiting != Waiting::No {
+                    self.note_repeated_writes(scan);
+                }
+            }
+        }
+        self.look.needs_same_transaction |=
+            self.marks.mutable_calls > before.mutable_calls && self.marks.users_code > before.users_code;
         self.guard_dropped_rows(scans, before);
         // Any expression may have run them.
         self.look.has_unrepeatable_operators |= self.marks.unrepeatable > before.unrepeatable;
@@ -86,6 +95,13 @@ impl<'c> Planner<'c> {
     }
 
     pub(super) fn invoke(&mut self, routine: &'c Routine, arguments: &[Sym]) -> PlanResult<()> {
+        let before = self.marks.writes;
+        self.enter(routine, arguments)?;
+        self.marks.writing_calls += usize::from(self.marks.writes > before);
+        Ok(())
+    }
+
+    fn enter(&mut self, routine: &'c Routine, arguments: &[Sym]) -> PlanResult<()> {
         let traits = self.catalog.particulars.of_routine(routine.id);
         self.returns_sets |= traits.returns_set;
         self.marks.volatile_calls += usize::from(traits.volatile);

@@ -44,6 +44,8 @@ pub struct LookNotes {
     /// Some of its reads may happen after the look, or not as they were planned.
     pub is_impossible: bool,
     pub skips_locked: bool,
+    /// What it has the server evaluate may depend on the time at which the transaction began.
+    pub needs_same_transaction: bool,
     /// What the routines behind its operators, casts and domains may do.
     pub has_unrepeatable_operators: bool,
     pub has_users_operators: bool,
@@ -133,7 +135,8 @@ impl<'c> Planner<'c> {
         if !self.behaviour().takes_second_looks || self.look.is_impossible || self.template.may_undo || changes {
             return None;
         }
-        let mut look = LookTemplate::default();
+        let mut look =
+            LookTemplate { needs_same_transaction: self.look.needs_same_transaction, ..LookTemplate::default() };
         look.writes = (0..self.template.writes.len())
             .map(|write| match self.look.writes.remove(&write) {
                 Some((filters, _)) => filters,
@@ -265,7 +268,11 @@ impl<'c> Planner<'c> {
                 Unknown::Union { .. } => learnt = learnt.or(Some(Widening::Variable)),
             });
         });
-        let widening = scan.notes.widening.or(learnt).or(scan.unfiltered.map(|_| Widening::Condition))?;
+        let Some(widening) = scan.notes.widening.or(learnt).or(scan.unfiltered.map(|_| Widening::Condition)) else {
+            // It is joined with a table that is read whole. No look would narrow that, but a conflict on it is not certain.
+            read.widening = read.widening.or((scan.conditioned && read.rows == Filter::Any).then_some(Widening::Join));
+            return None;
+        };
         read.widening = Some(widening);
         self.note_widening(scan.relation, widening);
         Some(widening)

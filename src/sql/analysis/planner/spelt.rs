@@ -38,6 +38,7 @@ impl Planner<'_> {
         let marks = self.marks;
         let is_approximate = marks.approximations > before.approximations;
         let runs_users_code = marks.users_code > before.users_code;
+        self.look.needs_same_transaction |= runs_users_code || marks.mutable_calls > before.mutable_calls;
         let conjunct =
             spelt.text.as_ref().filter(|_| is_repeatable).and_then(|text| self.conjunct(text, scope, runs_users_code));
         known.extend(conjunct.clone().filter(|each| is_approximate && each.scan.is_some()).map(Formula::Spelt));
@@ -90,9 +91,8 @@ impl Planner<'_> {
         for piece in pieces {
             let sym = match piece {
                 Piece::Text(text) => {
-                    let is_time =
-                        self.language().names_clock(text) || text.to_ascii_lowercase().contains("current_date");
-                    self.note_session_use(|session| session.reads_transaction |= is_time);
+                    let last = if let Some(Part::Text(last)) = parts.last() { last.as_str() } else { "" };
+                    self.look.needs_same_transaction |= self.language().may_give_time(last, text);
                     parts.push(Part::Text(text.clone()));
                     continue;
                 }

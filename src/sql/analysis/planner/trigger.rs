@@ -113,6 +113,8 @@ impl<'c> Planner<'c> {
         if trigger.deferrable && outer_path != self.context.path() {
             self.frame.path = if outer_path == self.path_of_any_role(None) { outer_path.clone() } else { Path::Any };
         }
+        // A trigger runs once its row is locked, so a wait does not repeat it.
+        let writing_calls = self.marks.writing_calls;
         let fired = self.visit(Subject::Trigger(holder.id, at), |planner, manner| {
             planner.cast_rows_of(holder);
             let mut locals = Locals { transition_tables: trigger.transition_tables.clone(), ..Locals::default() };
@@ -137,7 +139,7 @@ impl<'c> Planner<'c> {
             planner.frame.cause = outer_cause;
             ran
         });
-        self.frame.path = outer_path;
+        (self.frame.path, self.marks.writing_calls) = (outer_path, writing_calls);
         fired
     }
 

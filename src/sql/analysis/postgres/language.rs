@@ -31,6 +31,8 @@ impl Language for Postgres {
             resolves_names_loosely: false,
             returns_one_row: false,
             takes_second_looks: true,
+            has_read_committed: true,
+            runs_procedures_lazily: false,
             read_by_column: None,
             text: Comparison::Text { ordered: false },
             system_schema: built_ins::SYSTEM_SCHEMA,
@@ -116,6 +118,17 @@ impl Language for Postgres {
 
     fn names_clock(&self, shape: &str) -> bool {
         built_ins::names_clock(shape)
+    }
+
+    /// A cast can read `now` from any text, also into a domain, a range or an array.
+    fn may_give_time(&self, last: &str, word: &str) -> bool {
+        const TIMELESS: &str =
+            "bigint bool boolean character int int2 int4 int8 integer json jsonb numeric smallint text uuid varchar";
+        let word = word.to_ascii_lowercase();
+        let is_cast = last == "::" || last.eq_ignore_ascii_case("as");
+        is_cast && !TIMELESS.split(' ').any(|name| name == word)
+            || word.starts_with("current_")
+            || word.starts_with("localtime")
     }
 
     fn is_constant_in_transaction(&self, function: &str) -> bool {

@@ -258,6 +258,7 @@ impl Execution {
         let reported = self.reported_rows(ending);
         let Self { plan, reads, mut images, proposed, unbounded, zone, kept, snapshot, .. } = self;
         let timing = snapshot.map(|snapshot| snapshot.timing(&plan));
+        let has_passed_checks = snapshot::has_passed_checks(&plan, count);
         let mut look = kept.filter(|_| !failed && !unbounded).map(|kept| SecondLook::new(plan.clone(), *kept, count));
         let (template, origin) = (&plan.template, &plan.origin);
         let budget = Cell::new(term::BUDGET);
@@ -307,15 +308,15 @@ impl Execution {
                 let lapses =
                     read.visibility == Visibility::Absence && (failed || frees_key(template, &images, read, &rows));
                 // A check that is put off until the commit can see a transaction that is certified after this one.
-                let may_come_late = read.waiting == Waiting::ForParent { is_deferrable: true }
+                let may_come_late = matches!(read.waiting, Waiting::ForParent { may_run_later } if may_run_later || !has_passed_checks)
                     && matches!(snapshot, Some(Snapshot { kind: SnapshotKind::Own, .. }));
                 let visibility = if lapses || may_come_late { Visibility::Latest } else { read.visibility };
                 let timing = timing.map(|timing| {
-                    if failed { timing } else { snapshot::of_read(timing, read, &rows, count, template.may_undo) }
+                    if failed { timing } else { snapshot::of_read(timing, read, &rows, count, has_passed_checks) }
                 });
                 look.iter_mut().for_each(|look| look.note_read(at, footprint.reads.len()));
                 let has_found_parents =
-                    read.waiting == Waiting::ForParent { is_deferrable: false } && !failed && !template.may_undo;
+                    read.waiting == Waiting::ForParent { may_run_later: false } && has_passed_checks;
                 let read = Read {
                     extent: read.extent,
                     columns: read.columns,

@@ -39,18 +39,19 @@ impl Snapshot {
 }
 
 /// The timing of one read of a statement that has succeeded. `count` is that of its command tag.
-/// `may_have_failed` says that a routine may have caught an error.
+
 pub(super) fn of_read(
     statement: Timing,
     read: &ReadTemplate,
     rows: &RowSet,
     count: Option<u64>,
-    may_have_failed: bool,
+    has_passed_checks: bool,
 ) -> Timing {
     let manner = match &read.waiting {
-        Waiting::ForParent { is_deferrable: true } => return statement.left_open(),
-        Waiting::ForParent { .. } if may_have_failed => return statement,
-        Waiting::ForParent { .. } => Manner::Locking { deciding: ColumnSet::NONE },
+        Waiting::ForParent { may_run_later: false } if has_passed_checks => {
+            Manner::Locking { deciding: ColumnSet::NONE }
+        }
+        Waiting::ForParent { .. } => return statement.left_open(),
         _ if statement.manner == Manner::OneSnapshot || statement.answered == Timing::OPEN => return statement,
         Waiting::No => return statement,
         Waiting::ForInserts => Manner::AwaitingInserts,
@@ -67,6 +68,11 @@ pub(super) fn of_read(
 pub(super) fn fixes(rows: &RowSet, key: &[ColumnId]) -> bool {
     let [row] = rows.patterns() else { return false };
     key.iter().all(|column| row.get(*column).and_then(ValueSet::as_point).is_some_and(|value| *value != Value::Null))
+}
+
+/// Whether a statement that has given this count in its command tag has run each check that is not deferrable, and passed it.
+pub(super) fn has_passed_checks(plan: &Plan, count: Option<u64>) -> bool {
+    count.is_some() && !plan.template.may_undo && !plan.session_use.opens_cursors && !plan.effects.defers
 }
 
 pub(super) fn timed(mut origin: Origin, timing: Option<Timing>) -> Origin {

@@ -149,11 +149,12 @@ impl SecondLook {
         self.writes.iter_mut().for_each(|(_, place)| *place += writes);
     }
 
-    /// Whether a parameter may be a time such as `now`, which another transaction would read as another.
-    pub fn has_relative_time(&self) -> bool {
+    /// Whether another transaction, with another `now()`, might answer its questions differently.
+    pub fn needs_same_transaction(&self) -> bool {
         let language = self.kept.source.dialect.language();
         let texts = self.kept.arguments.iter().filter_map(|argument| argument.bytes.as_deref());
-        texts.map(String::from_utf8_lossy).any(|text| language.may_read_anew(&text, false))
+        self.plan.look.as_ref().is_some_and(|look| look.needs_same_transaction)
+            || texts.map(String::from_utf8_lossy).any(|text| language.may_read_anew(&text, false))
     }
 
     pub fn settings(&self) -> u32 {
