@@ -18,7 +18,7 @@ OTHER_RELEASES ?= 13 14 16.2 16 17
 # Many tests wait for a server or a timeout, so one more than there are cores keeps them all busy.
 export RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 
-.PHONY: demo test test-versions lint compile bench applications tools
+.PHONY: demo test test-versions lint compile bench bench-applications applications tools
 
 demo:
 	@scripts/install $(if $(filter --firebird,$(ARGS)),firebird,demo)
@@ -51,9 +51,16 @@ lint:
 compile: lint
 	$(CARGO) test --locked --no-run
 
+# The two steps take different options, so ARGS goes to the first and leaves the second out.
 bench:
 	@scripts/install bench
 	$(CARGO) run --locked --release -- bench compare --output target/bench $(ARGS)
+	$(if $(ARGS),,@$(MAKE) --no-print-directory bench-applications)
+
+bench-applications:
+	@scripts/install bench
+	$(CARGO) build --locked --release
+	PYTHONPATH="$(TOOLS_DIR)/python-bench" scripts/with-tools python3 -m applications.bench --unskew "$(BUILD_DIR)/release/unskew" --output target/bench $(ARGS)
 
 applications:
 	@scripts/install applications

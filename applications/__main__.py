@@ -1,31 +1,17 @@
 """The command line: python3 -m applications --unskew BINARY."""
 
 import argparse
-import os
-import signal
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from applications import postgres, report
+from applications.command import positive, prepare_process, program
 from applications.comparison import Application, Comparison, Row, Setup
 from applications.jobs.application import Jobs
 from applications.process import RunError
 from applications.shop.application import Shop
-
-
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("must be 1 or more")
-    return int(text)
-
-
-def program(text: str) -> Path:
-    path = Path(text).resolve()
-    if not (path.is_file() and os.access(path, os.X_OK)):
-        raise argparse.ArgumentTypeError(f"{text} is not a program")
-    return path
 
 
 def parse_options() -> argparse.Namespace:
@@ -61,12 +47,7 @@ def measure(options: argparse.Namespace, scratch: Path) -> list[Row]:
 
 def main() -> int:
     options = parse_options()
-    # The user's own settings would redirect the drivers, or take the proxy off its defaults.
-    for name in list(os.environ):
-        if name.startswith(("PG", "UNSKEW_")) and name != postgres.BIN_VARIABLE:
-            del os.environ[name]
-    # By default this signal would end the script without stopping its servers.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    prepare_process()
     try:
         with tempfile.TemporaryDirectory(prefix="unskew-applications-") as scratch:
             rows = measure(options, Path(scratch))

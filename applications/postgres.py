@@ -51,7 +51,7 @@ def running(log: Path) -> Iterator[Server]:
     # Other users of the machine can reach the port, and a superuser can run programs.
     password = secrets.token_hex(16)
     with tempfile.TemporaryDirectory(prefix="unskew-postgres-") as directory:
-        home, programs = Path(directory), _find_programs()
+        home, programs = Path(directory), find_programs()
         (home / "password").write_text(password)
         how: dict[str, Any] = {"cwd": home}
         # PostgreSQL refuses to run as root.
@@ -71,7 +71,7 @@ def running(log: Path) -> Iterator[Server]:
             yield server
 
 
-def _find_programs() -> Path:
+def find_programs() -> Path:
     if named := os.environ.get(BIN_VARIABLE):
         initdb = Path(named, "initdb")
     elif on_path := shutil.which("initdb"):

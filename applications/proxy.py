@@ -12,12 +12,14 @@ from applications.postgres import LOOPBACK, Server
 
 
 @contextmanager
-def running(binary: Path, server: Server, database: str, logs: Path) -> Iterator[str]:
+def running(binary: Path, server: Server, database: str, logs: Path, *, log_conflicts: bool = True) -> Iterator[str]:
     """Yields the URL for clients. The log, the conflicts and the last metrics go to `logs`, named by the database."""
     log, conflicts = logs / f"{database}.log", logs / f"{database}.conflicts.jsonl"
     # The proxy appends, and the conflicts of an earlier run would be taken for this one's.
     conflicts.unlink(missing_ok=True)
-    flags = ["--listen", f"{LOOPBACK}:0", "--metrics", f"{LOOPBACK}:0", "--conflict-log", str(conflicts)]
+    flags = ["--listen", f"{LOOPBACK}:0", "--metrics", f"{LOOPBACK}:0"]
+    if log_conflicts:
+        flags += ["--conflict-log", str(conflicts)]
     # The URL goes by the environment to keep its password out of the process list.
     environment = os.environ | {"UNSKEW_BACKEND": server.url(database), "NO_COLOR": "1"}
     with process.server([binary, "run", *flags], log, env=environment) as child:

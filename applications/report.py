@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
+from applications import markdown
 from applications.comparison import Row, Setup
 
 FAILED_SHARE_LIMIT = 0.005
@@ -12,13 +13,8 @@ STATEMENT_END_CHARS = 150
 
 def table(rows: Sequence[Row]) -> str:
     """The figures as Markdown, as the manual has them."""
-    lines = [("Load", "Set-up", "Transactions", "Failed", "Commits per second", "Invariants"), *map(_cells, rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    alignments = "<<>>><"
-    rule = tuple("-" * (width - 1) + (":" if to == ">" else "-") for to, width in zip(alignments, widths, strict=True))
-    lines.insert(1, rule)
-    layout = " | ".join(f"{{:{to}{width}}}" for to, width in zip(alignments, widths, strict=True))
-    return "\n".join(f"| {layout.format(*line)} |" for line in lines)
+    heading = ("Load", "Set-up", "Transactions", "Failed", "Commits per second", "Invariants")
+    return markdown.table(heading, "<<>>><", map(_cells, rows))
 
 
 def details(rows: Sequence[Row]) -> Iterator[str]:

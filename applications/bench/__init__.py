@@ -1,0 +1,1 @@
+"""Benchmarks shaped like applications. docs/application-benchmarks.md has the method."""

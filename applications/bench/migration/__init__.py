@@ -1,0 +1,1 @@
+"""A migration in a large catalog, beside a client that reads."""
