@@ -96,7 +96,7 @@ async fn a_second_look_does_not_take_a_later_time_for_that_of_its_statement() {
     let (first, second) = (proxy.connect().await, proxy.connect().await);
     for condition in ["ends > now()", "ends > CURRENT_TIMESTAMP", "is_live(ends)", "ends > ('n' || 'ow')::timestamptz"]
     {
-        first.run("BEGIN").await;
+        first.run("START TRANSACTION").await;
         second.run("UPDATE offer SET ends = now() WHERE id = 1").await;
         assert_eq!(
             first.value(&format!("SELECT count(*) FROM (SELECT n FROM offer WHERE {condition} OFFSET 0) o")).await,

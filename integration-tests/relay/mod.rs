@@ -3,6 +3,7 @@
 mod faults;
 mod lifecycle;
 mod names;
+mod neighbours;
 mod policies;
 mod retries;
 mod setups;

@@ -1,16 +1,19 @@
 //! The schema of one database, as plain data.
 
+mod changes;
 mod compiled;
 mod dependencies;
 mod describe;
 mod particulars;
 mod relation;
+mod relations;
 mod routine;
 mod types;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+pub(crate) use changes::{Names, Reach, Series};
 pub(crate) use compiled::{CompiledFact, triggers_of};
 pub(crate) use dependencies::{Dependencies, Dependent};
 use foldhash::HashMap;
@@ -19,6 +22,7 @@ pub use relation::{
     Action, Column, Event, Expression, Fill, ForeignKey, Index, Readers, Relation, RelationId, RelationKind, Rule,
     Timing, Trigger, Uniqueness,
 };
+pub(crate) use relations::{Relations, RowType};
 pub use routine::{Argument, Body, Operator, Routine, RoutineId, RoutineKind};
 pub use types::{Comparison, EPOCH_UNIX_MICROS, MICROS_A_DAY, Type};
 
@@ -32,15 +36,11 @@ pub enum Dialect {
     Firebird,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Catalog {
     pub dialect: Dialect,
-    relations: BTreeMap<RelationId, Relation>,
-    relations_by_name: HashMap<String, Vec<RelationId>>,
-    families: HashMap<TableId, Vec<RelationId>>,
-    referrers: HashMap<TableId, Vec<RelationId>>,
-    routines: HashMap<RoutineId, Routine>,
-    routines_by_name: HashMap<String, Vec<RoutineId>>,
+    pub(crate) relations: Relations,
+    routines: Arc<Routines>,
     dependencies: HashMap<Dependent, Arc<Dependencies>>,
     /// Every type that a cast can name, by its name.
     pub types: HashMap<String, Vec<(String, Arc<Type>)>>,
@@ -58,6 +58,13 @@ pub struct Catalog {
     /// later load may give narrower footprints.
     pub partial: bool,
     pub(crate) particulars: Particulars,
+    pub(crate) series: Series,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Routines {
+    by_id: HashMap<RoutineId, Routine>,
+    by_name: HashMap<String, Vec<RoutineId>>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -81,20 +88,16 @@ impl Catalog {
 
     /// For a database that does not number its routines itself.
     pub fn next_routine_id(&self) -> RoutineId {
-        RoutineId(self.routines.len() as u32)
+        RoutineId(self.routines.by_id.len() as u32)
     }
     pub fn add_relation(&mut self, relation: Relation) {
-        self.relations_by_name.entry(relation.name.clone()).or_default().push(relation.id);
-        self.families.entry(relation.table).or_default().push(relation.id);
-        for target in relation.foreign_keys.iter().map(|key| key.parent_table).collect::<BTreeSet<_>>() {
-            self.referrers.entry(target).or_default().push(relation.id);
-        }
-        self.relations.insert(relation.id, relation);
+        self.relations.add(relation);
     }
 
     pub fn add_routine(&mut self, routine: Routine) {
-        self.routines_by_name.entry(routine.name.clone()).or_default().push(routine.id);
-        self.routines.insert(routine.id, routine);
+        let routines = Arc::make_mut(&mut self.routines);
+        routines.by_name.entry(routine.name.clone()).or_default().push(routine.id);
+        routines.by_id.insert(routine.id, routine);
     }
 
     pub(crate) fn set_dependencies(&mut self, dependent: Dependent, dependencies: Arc<Dependencies>) {
@@ -109,7 +112,7 @@ impl Catalog {
 
     /// Every relation, the system's own included.
     pub fn relations(&self) -> impl Iterator<Item = &Relation> {
-        self.relations.values()
+        self.relations.all()
     }
 
     /// The table ids that a disruption of `relation` must name: the id of its family, and the ids under which other
@@ -124,7 +127,7 @@ impl Catalog {
     }
 
     pub fn relation_by_id(&self, id: RelationId) -> Option<&Relation> {
-        self.relations.get(&id)
+        self.relations.get(id)
     }
 
     pub fn relation(&self, schema: &str, name: &str) -> Option<&Relation> {
@@ -133,7 +136,7 @@ impl Catalog {
 
     /// The relations of one name, in any schema.
     pub fn relations_named(&self, name: &str) -> impl Iterator<Item = &Relation> {
-        self.listed(self.relations_by_name.get(name))
+        self.relations.named(name)
     }
 
     /// The relation that an unqualified name means under a search path.
@@ -148,31 +151,36 @@ impl Catalog {
 
     /// A table with all its partitions or inheritance relatives.
     pub fn family(&self, table: TableId) -> impl Iterator<Item = &Relation> {
-        self.listed(self.families.get(&table))
+        self.relations.family(table)
     }
 
     /// The foreign keys that point into a family, each with the relation that holds it.
     pub fn references_to(&self, table: TableId) -> impl Iterator<Item = (&Relation, &ForeignKey)> {
-        self.listed(self.referrers.get(&table)).flat_map(move |child| {
+        self.relations.referrers(table).flat_map(move |child| {
             child.foreign_keys.iter().filter(move |key| key.parent_table == table).map(move |key| (child, key))
         })
     }
 
-    fn listed<'a>(&'a self, ids: Option<&'a Vec<RelationId>>) -> impl Iterator<Item = &'a Relation> {
-        ids.into_iter().flatten().filter_map(|id| self.relations.get(id))
+    /// The types of one name, each with its schema. The array of a relation's rows has an underscore before the name.
+    pub(crate) fn types_named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = (&'a String, &'a Arc<Type>)> {
+        let of_rows = |relation: &'a Relation| Some((&relation.schema, self.relations.row_type(relation.id)?));
+        let rows = self.relations.named(name).filter_map(of_rows).map(|(schema, ty)| (schema, &ty.row));
+        let arrays = name.strip_prefix('_').into_iter().flat_map(|name| self.relations.named(name)).filter_map(of_rows);
+        let listed = self.types.get(name).into_iter().flatten().map(|(schema, ty)| (schema, ty));
+        listed.chain(rows).chain(arrays.filter_map(|(schema, ty)| Some((schema, ty.array.as_ref()?))))
     }
 
     pub fn routines(&self) -> impl Iterator<Item = &Routine> {
-        self.routines.values()
+        self.routines.by_id.values()
     }
 
     pub fn routine(&self, id: RoutineId) -> Option<&Routine> {
-        self.routines.get(&id)
+        self.routines.by_id.get(&id)
     }
 
     /// The routines of one name, in any schema and with any arguments.
     pub fn routines_named(&self, name: &str) -> impl Iterator<Item = &Routine> {
-        self.routines_by_name.get(name).into_iter().flatten().filter_map(|id| self.routines.get(id))
+        self.routines.by_name.get(name).into_iter().flatten().filter_map(|id| self.routine(*id))
     }
 
     /// Whether a role may select a column and sees every row when it does.

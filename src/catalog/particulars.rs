@@ -1,10 +1,11 @@
 //! Facts about a database that decide whether the analysis may take one of its shortcuts.
 
 use foldhash::{HashMap, HashSet};
+use rpds::HashTrieMapSync;
 
 use super::{Readers, RelationId, RoutineId};
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Particulars {
     /// A routine that is not listed has none of these traits.
     pub routines: HashMap<RoutineId, RoutineTraits>,
@@ -25,7 +26,9 @@ pub struct Particulars {
     /// The routines of users' casts from the row type of a relation.
     pub row_casts: HashMap<RelationId, Vec<RoutineId>>,
     /// One for each of a relation's `policies`, in their order.
-    pub policies: HashMap<RelationId, Vec<PolicyScope>>,
+    pub policies: HashTrieMapSync<RelationId, Vec<PolicyScope>>,
+    /// One for each of the catalog's `operators` of a symbol, in their order.
+    pub operator_schemas: HashMap<String, Vec<String>>,
     /// The types whose values the server can always give in binary form.
     pub sendable_types: HashSet<u32>,
     /// A session can ask which tables it has used: it may list its locks, and no function of a user's can read a table in

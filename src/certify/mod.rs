@@ -109,6 +109,9 @@ pub trait Certifier: Send {
 
     fn load(&self) -> Load;
 
+    /// Changes [`Settings::budget_bytes`].
+    fn set_budget(&mut self, _bytes: usize) {}
+
     /// Some of the writes that overlap a read, of the transactions that had not finished at a tick.
     fn writes_since(&self, _read: &Read, _since: Tick) -> Vec<(TxnId, Write)> {
         Vec::new()

@@ -101,6 +101,11 @@ impl<R: Rule> Certifier for Tracker<R> {
         self.history.writes_since(read, since)
     }
 
+    fn set_budget(&mut self, bytes: usize) {
+        self.history.set_budget(bytes);
+        while !self.history.summarise_some(0).is_empty() {}
+    }
+
     fn load(&self) -> Load {
         self.history.load()
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use tokio::sync::Semaphore;
@@ -22,6 +22,7 @@ pub struct Connections {
 impl Connections {
     /// Sockets allowed beyond `max-connections`, for cancel requests and for telling a client that the proxy is full.
     const SPARE: usize = 256;
+    const LAST_WORDS: Duration = Duration::from_millis(250);
 
     /// Unless `threads` is set. Each one more adds to the wait for the certifier's lock.
     const MAX_THREADS: usize = 16;
@@ -65,7 +66,12 @@ impl Connections {
         let open = || self.capacity - self.sockets.available_permits();
         tracing::info!(connections = open(), "draining");
         let emptied = async {
-            while open() > 0 {
+            // A socket that has not logged in has no transaction to wait for, and gets only a moment to hear why.
+            let mut last_client = Instant::now();
+            while open() > 0 && last_client.elapsed() < Self::LAST_WORDS {
+                if self.services.telemetry.connections() > 0 {
+                    last_client = Instant::now();
+                }
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         };

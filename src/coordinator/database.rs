@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::lessons::Lessons;
@@ -17,8 +18,9 @@ use super::sequencer::{Sequencer, Ticket};
 use super::slow_plans::SlowPlans;
 use super::suspects::Suspects;
 use super::{Abort, Contention, InDoubt, Services, Signals, Version};
+use crate::catalog::Reach;
 use crate::certify::{self, Conflict, Mode, Request, Tick, Verdict};
-use crate::footprint::{Extent, Footprint, Origin, Write};
+use crate::footprint::{Footprint, Write};
 use crate::telemetry::{AbortReason, Explanation, Forecast};
 use crate::transaction::Transaction;
 use crate::transaction::core::commit::FinalCatalog;
@@ -44,6 +46,8 @@ pub struct Database {
     /// Stands for the transactions that were prepared before the proxy started, while any of them is left.
     pub(super) inherited: Mutex<Option<(Ticket, HashSet<String>)>>,
     pub(super) closed: AtomicBool,
+    /// Set to the reason once the monitor is to let go of the database.
+    pub(super) given_up: watch::Sender<Option<&'static str>>,
 }
 
 impl Database {
@@ -85,6 +89,7 @@ impl Database {
             in_doubt,
             inherited,
             closed,
+            given_up: watch::Sender::new(None),
         }
     }
 
@@ -127,10 +132,12 @@ impl Database {
         footprint: &Footprint,
         application: &Arc<str>,
     ) -> Result<(), Abort> {
-        let reads = footprint.reads.iter().map(|read| (read.extent, &read.origin));
-        let touched = reads.chain(footprint.writes.iter().map(|write| (write.extent, &write.origin)));
-        let disrupt = |(extent, origin): (Extent, &Origin)| Write::disruption(extent, origin.clone());
-        let footprint = Footprint { reads: Vec::new(), writes: touched.map(disrupt).collect() };
+        let reads = footprint.reads.iter().map(|read| Write::disruption(read.extent, read.origin.clone()));
+        let disrupt = |write: &Write| {
+            if write.disruptive { write.clone() } else { Write::disruption(write.extent, write.origin.clone()) }
+        };
+        let footprint =
+            Footprint { reads: Vec::new(), writes: reads.chain(footprint.writes.iter().map(disrupt)).collect() };
         let mut snapshot = ticket.snapshot();
         snapshot.closed = Tick(u64::MAX);
         let (id, application) = (ticket.id(), application.clone());
@@ -197,11 +204,16 @@ impl Database {
 
     /// Widens a transaction's footprint if DDL has overtaken one of its plans since `first`. Gives the version in force.
     pub async fn recheck(&self, transaction: &mut Transaction, first: &Arc<Version>) -> Arc<Version> {
-        self.final_catalog(first, transaction.effects.writes).await.recheck(transaction, first)
+        self.final_catalog(first, transaction.effects.writes, |_| true).await.recheck(transaction, first)
     }
 
     /// The catalog and the rules that a transaction which began under `first` has to be judged by.
-    pub(super) async fn final_catalog(&self, first: &Arc<Version>, writes: bool) -> FinalCatalog {
+    pub(super) async fn final_catalog(
+        &self,
+        first: &Arc<Version>,
+        writes: bool,
+        may_have_met: impl Fn(&Reach) -> bool,
+    ) -> FinalCatalog {
         // Rules are in force from the moment that they are accepted, which is before the monitor has compiled them.
         let may_have_new_rules = writes && self.services.config.rules.is_some();
         if may_have_new_rules && !Arc::ptr_eq(&self.services.rules.borrow().value, &self.schema.latest().rules) {
@@ -210,7 +222,9 @@ impl Database {
         if self.schema.is_current(first) {
             return FinalCatalog::Known(first.clone());
         }
-        let last = Box::pin(self.schema.after_pending_ddl()).await;
+        // The daemons that a write raises depend on tables that its plan does not name.
+        let has_daemons = writes && self.schema.latest().rules.daemon_names().next().is_some();
+        let last = Box::pin(self.schema.after_ddl(|reach| has_daemons || may_have_met(reach))).await;
         last.map_or_else(|| FinalCatalog::TimedOut(self.schema.latest()), FinalCatalog::Known)
     }
 }

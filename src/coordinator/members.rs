@@ -50,6 +50,11 @@ impl Database {
         self.signal(Signal::Fenced);
     }
 
+    /// Has the monitor end the sessions and let go of the fence. The next login takes it anew.
+    pub(crate) fn give_up(&self, reason: &'static str) {
+        self.given_up.send_replace(Some(reason));
+    }
+
     pub(super) fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }

@@ -37,6 +37,7 @@ pub use database::Database;
 pub(crate) use driver::{Client, Driver, Participant, StepResult, Violation};
 pub use in_doubt::InDoubt;
 pub use members::Member;
+pub(crate) use monitor::Followed;
 pub use monitor::{ActivitySample, Backend, Watch};
 pub(crate) use redefinitions::Draft;
 pub use registry::{JoinError, Registry};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Database, InDoubt};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Reach};
 use crate::footprint::{Footprint, Origin};
 
 /// How to open the proxy's own connection to a database.
@@ -30,8 +30,21 @@ pub trait Watch: Send + Sync + 'static {
 
     fn load(&self) -> impl Future<Output = anyhow::Result<Catalog>> + Send;
 
+    /// Loads only what has changed since the last call, within a reach. Without this, each change of the fingerprint loads
+    /// everything.
+    #[doc(hidden)]
+    fn follow(&self, _reach: &Reach) -> impl Future<Output = anyhow::Result<Followed>> + Send {
+        async { Ok(Followed::Unsupported) }
+    }
+
     /// Takes a sample of the activity. That also tells the backend that the proxy is alive. An error means that the fence may be lost.
     fn patrol(&self) -> impl Future<Output = anyhow::Result<ActivitySample>> + Send;
+}
+
+pub enum Followed {
+    Unsupported,
+    Unchanged,
+    Changed(Box<Catalog>),
 }
 
 /// What is going on in a database.
@@ -60,6 +73,7 @@ pub(super) struct Monitor<W> {
 impl<W: Watch> Monitor<W> {
     /// How long the connection outlasts a database's last client, which spares short sessions a catalog load each.
     const LINGER: Duration = Duration::from_secs(5);
+    const MAX_LOAD_TIME: Duration = Duration::from_secs(120);
     const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
     pub async fn start(database: Database, watch: W) -> anyhow::Result<Self> {
@@ -67,9 +81,9 @@ impl<W: Watch> Monitor<W> {
         let (checked, used) = (Instant::now(), Instant::now());
         let mut monitor =
             Self { database, watch, fingerprint: None, checked, used, bypassers: HashSet::new(), warned: None };
-        monitor.check_catalog().await;
+        monitor.check_catalog(true).await;
         if monitor.database.fencing_token().is_some() {
-            monitor.inherit(monitor.watch.patrol().await?.prepared).await;
+            monitor.inherit(monitor.patrol().await?.prepared).await;
         }
         Ok(monitor)
     }
@@ -102,8 +116,7 @@ impl<W: Watch> Monitor<W> {
             tokio::select! {
                 biased;
                 () = sleep_until(due) => {}
-                () = self.database.schema.wanted() => {
-                    self.check_catalog().await;
+                () = self.database.schema.wanted() => { self.check_catalog(false).await;
                     continue;
                 }
                 Ok(()) = rules.changed() => {
@@ -112,16 +125,14 @@ impl<W: Watch> Monitor<W> {
                 }
             }
             self.database.schema.latest().trim();
-            let wanted = timeout(patience * 2, self.sample_activity())
-                .await
-                .map_err(|_| anyhow::anyhow!("the backend is silent"))??;
+            let wanted = self.sample_activity().await?;
             if !self.database.is_unused() {
                 self.used = Instant::now();
             } else if wanted || !resident && self.used.elapsed() > Self::LINGER {
                 return Ok(());
             }
             if self.checked.elapsed() + period / 2 >= refresh {
-                self.check_catalog().await;
+                self.check_catalog(true).await;
             }
             // A DROP DATABASE tends to follow the last client closely, and a commit in doubt holds others up.
             let eager = self.database.is_unused() && self.used.elapsed() < Self::LINGER
@@ -130,11 +141,21 @@ impl<W: Watch> Monitor<W> {
         }
     }
 
-    async fn check_catalog(&mut self) {
+    async fn patrol(&self) -> anyhow::Result<ActivitySample> {
+        let patience = self.database.services.config.fence_timeout * 2;
+        timeout(patience, self.watch.patrol()).await.map_err(|_| anyhow::anyhow!("the backend is silent"))?
+    }
+
+    /// Answers what sessions have asked for. With `is_due`, it looks for any change.
+    async fn check_catalog(&mut self, is_due: bool) {
         let schema = self.database.schema.clone();
-        let requested = schema.requested();
-        self.checked = Instant::now();
-        match self.load_if_changed().await {
+        let (requested, reach) = schema.requested();
+        let Some(reach) = is_due.then_some(Reach::Anything).or(reach) else { return };
+        if reach == Reach::Anything {
+            self.checked = Instant::now();
+        }
+        let loaded = timeout(Self::MAX_LOAD_TIME, self.load_if_changed(&reach)).await;
+        match loaded.unwrap_or_else(|_| Err(anyhow::anyhow!("the backend is silent"))) {
             Ok(None) => self.follow_rules(),
             Ok(Some(catalog)) => self.publish(Some(Arc::new(catalog))),
             Err(error) => {
@@ -155,7 +176,12 @@ impl<W: Watch> Monitor<W> {
         schema.answer_with(requested);
     }
 
-    async fn load_if_changed(&mut self) -> anyhow::Result<Option<Catalog>> {
+    async fn load_if_changed(&mut self, reach: &Reach) -> anyhow::Result<Option<Catalog>> {
+        match self.watch.follow(reach).await? {
+            Followed::Unsupported => {}
+            Followed::Unchanged => return Ok(None),
+            Followed::Changed(catalog) => return Ok(Some(*catalog)),
+        }
         let fingerprint = self.watch.fingerprint().await?;
         if self.fingerprint.as_ref() == Some(&fingerprint) {
             return Ok(None);
@@ -187,7 +213,7 @@ impl<W: Watch> Monitor<W> {
     async fn sample_activity(&mut self) -> anyhow::Result<bool> {
         // Only what was in doubt before the backend was asked can be judged by its answer.
         let asked = std::time::Instant::now();
-        let sample = self.watch.patrol().await?;
+        let sample = self.patrol().await?;
         let is_running = |each: &InDoubt| {
             each.since >= asked || each.session.is_some_and(|session| sample.sessions.contains(&session))
         };

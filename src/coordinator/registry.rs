@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use std::time::Duration;
 
+use anyhow::anyhow;
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::time::timeout;
 
 use super::monitor::Monitor;
 use super::{Backend, Database, Member, Services, Signal, Signals, Version};
@@ -30,15 +33,19 @@ pub struct Registry<B> {
     opening: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
     /// The counters of closed databases, since metrics must not fall.
     retired: Mutex<Vitals>,
+    /// That of the thread which holds the fences. It relays no client.
+    runtime: Handle,
 }
 
 impl<B: Backend> Registry<B> {
     const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+    /// How long connecting and taking the fence may take.
+    const MAX_CONNECT_TIME: Duration = Duration::from_secs(30);
 
     /// Opens the home database, or finds another proxy there. It fails if the backend cannot be used at all.
     pub async fn start(backend: B, services: Arc<Services>, home: String) -> anyhow::Result<Arc<Self>> {
         let (open, opening, retired) = Default::default();
-        let registry = Arc::new(Self { backend, services, home, open, opening, retired });
+        let registry = Arc::new(Self { backend, services, home, open, opening, retired, runtime: Handle::current() });
         if let Err(JoinError::Backend(error)) = registry.check_home().await {
             return Err(error);
         }
@@ -53,6 +60,7 @@ impl<B: Backend> Registry<B> {
             loop {
                 tokio::time::sleep(Self::RETRY_INTERVAL).await;
                 resident.check_home().await.ok();
+                resident.share_budget();
             }
         });
         Ok(registry)
@@ -83,6 +91,10 @@ impl<B: Backend> Registry<B> {
             (_, Err(error)) => tracing::warn!(?database, error = ?error.to_string(), "not ready"),
         }
         telemetry.set_readiness(readiness);
+        // It admits nobody now, so the proxy that does must be able to take the other databases' fences too.
+        if readiness == Readiness::Standby {
+            self.open.lock().values().for_each(|database| database.give_up("another proxy has taken over"));
+        }
         opened
     }
 
@@ -99,7 +111,24 @@ impl<B: Backend> Registry<B> {
                 }
                 return Ok(member);
             }
-            self.open(name).await?;
+            let (registry, name) = (self.clone(), name.to_owned());
+            let opened = self.runtime.spawn(async move { registry.open(&name).await }).await;
+            opened.map_err(|error| JoinError::Backend(error.into()))??;
+        }
+    }
+
+    async fn connect(&self, name: &str, fencing_token: Option<i32>) -> anyhow::Result<Option<B::Watch>> {
+        let connected = timeout(Self::MAX_CONNECT_TIME, self.backend.watch(name, fencing_token)).await;
+        connected.map_err(|_| anyhow!("the backend has not answered in {:?}", Self::MAX_CONNECT_TIME))?
+    }
+
+    /// Divides the memory for finished transactions among the databases: half of it equally, and half by what each uses.
+    fn share_budget(&self) {
+        let sequencers: Vec<_> = self.open.lock().values().filter_map(|database| database.sequencer.clone()).collect();
+        let used: Vec<_> = sequencers.iter().map(|sequencer| sequencer.load().0.bytes as u128 + 1).collect();
+        let (half, total) = (self.services.certifier.budget_bytes as u128 / 2, used.iter().sum::<u128>());
+        for (sequencer, used) in sequencers.iter().zip(&used) {
+            sequencer.set_budget((half / sequencers.len() as u128 + half * used / total) as usize);
         }
     }
 
@@ -115,12 +144,12 @@ impl<B: Backend> Registry<B> {
             return Ok(());
         }
         let fencing_token = self.services.needs_fence().then(|| rand::random_range(16..i32::MAX));
-        let watch =
-            self.backend.watch(name, fencing_token).await.map_err(JoinError::Backend)?.ok_or(JoinError::Standby)?;
+        let watch = self.connect(name, fencing_token).await.map_err(JoinError::Backend)?.ok_or(JoinError::Standby)?;
         let database =
             Database::new(name.to_owned(), self.services.clone(), fencing_token).map_err(JoinError::Backend)?;
         let monitor = Monitor::start(database, watch).await.map_err(JoinError::Backend)?;
         self.open.lock().insert(name.to_owned(), monitor.database.clone());
+        self.share_budget();
         tokio::spawn(self.clone().keep(monitor));
         Ok(())
     }
@@ -128,11 +157,15 @@ impl<B: Backend> Registry<B> {
     async fn keep(self: Arc<Self>, mut monitor: Monitor<B::Watch>) {
         let database = monitor.database.clone();
         loop {
-            let worked = monitor.work(database.name == self.home).await;
+            let mut given_up = database.given_up.subscribe();
+            let worked = tokio::select! {
+            worked = monitor.work(database.name == self.home) => worked,
+            Ok(reason) = given_up.wait_for(Option::is_some) => Err(anyhow!(reason.unwrap_or_default())),
+            };
             if let Err(error) = &worked {
                 // Without a fence nothing was lost with the connection, so the sessions need not end.
                 if database.fencing_token().is_none()
-                    && let Ok(Some(watch)) = self.backend.watch(&database.name, None).await
+                    && let Ok(Some(watch)) = self.connect(&database.name, None).await
                 {
                     monitor.watch = watch;
                     continue;

@@ -47,6 +47,7 @@ enum Placement {
 }
 
 enum Event {
+    Budget(usize),
     Begin(TxnId, Tick),
     Certify(Request, Tick, oneshot::Sender<Verdict>),
     Finish(TxnId, Outcome, Tick),
@@ -182,6 +183,13 @@ impl Sequencer {
         }
     }
 
+    pub(super) fn set_budget(&self, bytes: usize) {
+        match &mut self.state.lock().placement {
+            Placement::Inline(certifier) => certifier.set_budget(bytes),
+            Placement::OwnThread { events, .. } => drop(events.send(Event::Budget(bytes))),
+        }
+    }
+
     /// When the oldest unfinished transaction began.
     pub fn oldest(&self) -> Option<Instant> {
         self.state.lock().open.values().next().map(|open| open.started)
@@ -195,6 +203,7 @@ fn serve(mut certifier: Box<dyn Certifier>, queue: &mpsc::Receiver<Event>, load:
         // The requests go last, with the latest tick. That is the truth: none of their commits has left yet.
         for event in std::iter::once(first).chain(queue.try_iter().take(4096)) {
             match event {
+                Event::Budget(bytes) => certifier.set_budget(bytes),
                 Event::Begin(id, now) => {
                     certifier.begin(id, now);
                     latest = latest.max(now);

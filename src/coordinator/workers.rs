@@ -46,7 +46,7 @@ impl Worker {
     fn start() -> io::Result<Self> {
         let (started, handle) = std::sync::mpsc::channel();
         let (stop, stopped) = oneshot::channel();
-        let work = move || match Builder::new_current_thread().enable_all().build() {
+        let work = move || match Builder::new_current_thread().thread_stack_size(STACK_BYTES).enable_all().build() {
             Ok(runtime) => {
                 started.send(Ok(runtime.handle().clone())).ok();
                 runtime.block_on(stopped).ok();

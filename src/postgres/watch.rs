@@ -4,24 +4,27 @@
 //!
 //! - this connection holds [`LEADER`], so at most one proxy is in charge;
 //! - it also holds a random key, the fencing token, which a session tests to learn whether its proxy is still in charge;
-//! - every session holds [`MEMBER`] in shared mode, which is how a successor finds the sessions to wait out.
+//! - every session holds [`MEMBER`] in shared mode, which is how a successor finds the sessions to wait out. If
+//!   somebody has taken that key for themselves, the session holds a random negative one.
 //!
 //! A session takes MEMBER and then tests the fencing token. A successor takes LEADER, which it can only once the token is released, and then looks for
 //! members. So either the session learns that it is too late, or the successor sees it.
 
+use anyhow::Context;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+use tokio::time::timeout;
 
 use parking_lot::Mutex;
 use tokio_postgres::{Client, Statement};
 
-use super::catalog;
+use super::catalog::{self, Follower};
 use super::connect::Dialer;
 use super::suitability::{check_own_sessions, check_primary, check_version};
-use crate::catalog::Catalog;
-use crate::coordinator::{ActivitySample, Backend, Watch};
+use crate::catalog::{Catalog, Reach};
+use crate::coordinator::{ActivitySample, Backend, Followed, Watch};
 use crate::transaction::Policy;
 
 /// "skew" in ASCII.
@@ -32,9 +35,12 @@ pub const MEMBER: i32 = 2;
 /// How long to wait for a predecessor's connections to go before standing by.
 const TAKEOVER_WAIT: Duration = Duration::from_secs(1);
 
+/// However short `fence-timeout` is, a check of a large catalog may take this long.
+const MIN_CHECK_TIME: Duration = Duration::from_secs(5);
+
 const MEMBERS: &str = "
     SELECT pid FROM pg_locks
-    WHERE locktype = 'advisory' AND (classid, objid, objsubid) = ($1::int::oid, $2::int::oid, 2)
+    WHERE locktype = 'advisory' AND (classid, objsubid) = ($1::int::oid, 2) AND (objid = $2::int::oid OR objid::int < 0) AND granted
       AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
 
 const ACTIVITY: &str = "
@@ -47,7 +53,7 @@ const ACTIVITY: &str = "
         WHERE $3 AND backend_xid IS NOT NULL AND usesysid IS NOT NULL
           AND pid IN (SELECT pid FROM locks WHERE mode = 'RowExclusiveLock' AND relation >= 16384)
           AND pid NOT IN (SELECT pid FROM locks WHERE locktype = 'advisory' AND pid IS NOT NULL
-                                                  AND (classid, objid) = ($1::int::oid, $2::int::oid))
+                                                  AND classid = $1::int::oid AND (objid = $2::int::oid OR objid::int < 0))
     )
     SELECT EXISTS (SELECT FROM locks WHERE locktype = 'object' AND classid = 'pg_database'::regclass
                                        AND objid = (TABLE here) AND mode IN ('AccessExclusiveLock', 'ShareLock')),
@@ -157,7 +163,13 @@ impl Backend for Postgres {
         if database == self.dialer.url.database {
             *self.home.lock() = Arc::downgrade(&client);
         }
-        Ok(Some(Connection { activity: client.prepare(ACTIVITY).await?, client, fenced: fencing_token.is_some() }))
+        Ok(Some(Connection {
+            activity: client.prepare(ACTIVITY).await?,
+            client,
+            fenced: fencing_token.is_some(),
+            follower: Mutex::default(),
+            patience: self.fence_timeout * 2,
+        }))
     }
 }
 
@@ -165,6 +177,10 @@ pub struct Connection {
     client: Arc<Client>,
     activity: Statement,
     fenced: bool,
+    /// `None` until the catalog is loaded, and after any failure.
+    follower: Mutex<Option<Follower>>,
+    /// How long a check of the catalog may take.
+    patience: Duration,
 }
 
 impl Watch for Connection {
@@ -174,6 +190,29 @@ impl Watch for Connection {
 
     async fn load(&self) -> anyhow::Result<Catalog> {
         Ok(catalog::load(&self.client).await?)
+    }
+
+    async fn follow(&self, reach: &Reach) -> anyhow::Result<Followed> {
+        let mut kept = self.follower.lock().take();
+        let has_changed = match &mut kept {
+            Some(follower) => {
+                let followed = timeout(self.patience.max(MIN_CHECK_TIME), follower.follow(&self.client, reach)).await;
+                let followed = followed.context("the backend is silent")?;
+                followed
+                    .inspect_err(|error| tracing::debug!(?error, "cannot load a part of the catalog"))
+                    .ok()
+                    .flatten()
+            }
+            None => None,
+        };
+        let follower = match kept.filter(|_| has_changed.is_some()) {
+            Some(follower) => follower,
+            None => Follower::load(&self.client).await?,
+        };
+        let followed =
+            if has_changed == Some(false) { Followed::Unchanged } else { Followed::Changed(follower.catalog().into()) };
+        *self.follower.lock() = Some(follower);
+        Ok(followed)
     }
 
     async fn patrol(&self) -> anyhow::Result<ActivitySample> {

@@ -3,6 +3,8 @@
 //! Nothing here outlives the process that made it, however that process ends. Destructors do not run after SIGKILL, so
 //! each directory and each server also has a small shell process that waits for a pipe from us to close.
 
+#[cfg(test)]
+mod catalog_tests;
 pub mod firebird;
 pub mod pgbouncer;
 pub mod postgres;

@@ -203,6 +203,11 @@ impl Telemetry {
         OpenConnection(self.metrics.connections.clone())
     }
 
+    /// The clients that are logged in.
+    pub(crate) fn connections(&self) -> i64 {
+        self.metrics.connections.get()
+    }
+
     pub fn refused_connection(&self, why: ConnectionRefusal) {
         self.metrics.connections_refused.get(why).inc();
     }

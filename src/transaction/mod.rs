@@ -11,7 +11,6 @@ mod policy;
 mod transcript;
 mod version;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub use abort::{Abort, AbortReason, Contention, RetryOutcome};
@@ -23,7 +22,8 @@ pub use policy::Policy;
 pub use transcript::Transcript;
 pub use version::Version;
 
-use crate::footprint::Footprint;
+use crate::catalog::Reach;
+use crate::footprint::{Extent, Footprint, Write};
 use crate::sql::analysis::{Effects, Environment, Plan, Source};
 
 /// A statement as it was planned, with what it takes to plan it again.
@@ -42,8 +42,10 @@ pub struct Transaction {
     pub effects: Effects,
     /// The distinct plans that rested on a catalog, or `None` once there are too many to keep.
     plans: Option<Vec<Planned>>,
-    /// The names whose meaning its own DDL may have changed, or `None` if that may be any.
-    altered: Option<BTreeSet<String>>,
+    /// What its own DDL may have changed.
+    pub(crate) altered: Reach,
+    /// For each table that it has added a column to, the disruption that this is if it writes the table too.
+    extended: Vec<Write>,
 }
 
 impl Transaction {
@@ -54,13 +56,16 @@ impl Transaction {
             ledger: Ledger::new(budget),
             effects: Effects::default(),
             plans: Some(Vec::new()),
-            altered: Some(BTreeSet::new()),
+            altered: Reach::default(),
+            extended: Vec::new(),
         }
     }
 
     /// Notes what a statement that is about to be sent may do.
     pub fn expect(&mut self, effects: Effects) {
-        self.altered.take_if(|_| effects.changes_schema);
+        if effects.changes_schema {
+            self.altered = Reach::Anything;
+        }
         self.effects.writes |= effects.writes;
         self.effects.changes_schema |= effects.changes_schema;
         self.effects.changes_session |= effects.changes_session;
@@ -70,22 +75,34 @@ impl Transaction {
 
     /// The same for a statement with a plan, which may tell how far its DDL reaches.
     pub(crate) fn expect_plan(&mut self, plan: &Plan) {
-        let confined = self.altered.take_if(|_| plan.effects.changes_schema).zip(plan.schema_use.alters_only.as_ref());
-        self.expect(plan.effects);
-        if let Some((mut altered, more)) = confined {
-            altered.extend(more.iter().cloned());
-            self.altered = Some(altered);
+        self.expect(Effects { changes_schema: false, ..plan.effects });
+        if plan.effects.changes_schema {
+            self.effects.changes_schema = true;
+            self.altered.add(plan.schema_use.alters_only.as_ref().unwrap_or(&Reach::Anything));
+            let disruption = |table: &_| Write::disruption(Extent::Table(*table), plan.origin.clone());
+            self.extended.extend(plan.schema_use.extended.iter().map(disruption));
         }
     }
 
-    pub(crate) fn knows_what_it_altered(&self) -> bool {
-        self.altered.is_some()
+    /// An older snapshot shows a new column at once, and so would show it without the values that were written into it.
+    pub(crate) fn disrupt_filled_columns(&mut self) {
+        let is_written =
+            |extension: &Write| self.ledger.writes().iter().any(|write| write.extent.intersects(extension.extent));
+        let writes = Vec::from_iter(self.extended.iter().filter(|extension| is_written(extension)).cloned());
+        if !writes.is_empty() {
+            self.ledger.record(Footprint { reads: Vec::new(), writes });
+        }
     }
 
     /// Whether a plan that was made on the catalog holds in spite of the transaction's own DDL.
     pub(crate) fn leaves_alone(&self, plan: &Plan) -> bool {
         !plan.effects.unknown_name
-            && self.altered.as_ref().is_some_and(|altered| altered.is_disjoint(&plan.schema_use.names))
+            && self.altered.names().is_some_and(|altered| altered.is_disjoint(&plan.schema_use.names))
+    }
+
+    /// Whether one of its plans meets a test, or may.
+    pub(crate) fn has_plan(&self, test: impl Fn(&Plan) -> bool) -> bool {
+        self.plans.as_ref().is_none_or(|plans| plans.iter().any(|planned| test(&planned.plan)))
     }
 
     /// Notes that a statement's footprint is right only if its plan holds until the commit.

@@ -9,7 +9,7 @@ use crate::catalog::Catalog;
 use crate::certify::Mode;
 use crate::daemon::{Daemons, Rules};
 use crate::footprint::Write;
-use crate::sql::analysis::{Analyzer, Directives, Environment, Images};
+use crate::sql::analysis::{Analyzer, Directives, Environment, Images, Plan, Plans};
 
 /// A catalog together with the rules compiled against it.
 pub struct Version {
@@ -27,11 +27,13 @@ pub struct Version {
     pub blind: Arc<Analyzer>,
     directives: Arc<Directives>,
     analyzers: DashMap<Option<Arc<Environment>>, Arc<Analyzer>>,
+    /// Their plans, which later versions take over for as long as only relations change.
+    plans: Arc<DashMap<Option<Arc<Environment>>, Arc<Plans>>>,
 }
 
 impl Version {
     /// Environments that keep their plans, such as one for each tenant's search path.
-    const MAX_ANALYZERS: usize = 1024;
+    const MAX_ANALYZERS: usize = 8192;
 
     #[expect(deprecated, reason = "it fills the deprecated field")]
     pub(crate) fn new(
@@ -51,7 +53,48 @@ impl Version {
         }
         let directives = Arc::new(directives);
         let blind = Arc::new(Analyzer::new(None, None, directives.clone()));
-        Self { number, generation, database, catalog, rules, daemons, blind, directives, analyzers: DashMap::new() }
+        Self {
+            number,
+            generation,
+            database,
+            catalog,
+            rules,
+            daemons,
+            blind,
+            directives,
+            analyzers: DashMap::new(),
+            plans: Arc::default(),
+        }
+    }
+
+    /// Takes over the plans of the version before, if those that no change has touched still hold.
+    pub(crate) fn following(self, old: &Self) -> Self {
+        let shares = self.is_in_series_of(old)
+            && Arc::ptr_eq(&self.rules, &old.rules)
+            && self.rules.daemon_names().next().is_none();
+        if shares { Self { plans: old.plans.clone(), ..self } } else { self }
+    }
+
+    /// Whether the two catalogs differ only in some relations.
+    pub(crate) fn is_in_series_of(&self, other: &Self) -> bool {
+        self.generation == other.generation
+            || self
+                .catalog
+                .as_ref()
+                .zip(other.catalog.as_ref())
+                .is_some_and(|(own, other)| own.series.is_same_as(&other.series))
+    }
+
+    /// Whether the schema may have changed, since an older version, in a way that concerns a plan.
+    pub(crate) fn has_changed_for(&self, plan: &Plan, older: &Self) -> bool {
+        let catalogs = self.catalog.as_ref().zip(older.catalog.as_ref()).filter(|_| self.is_in_series_of(older));
+        let steps = catalogs.and_then(|(own, older)| own.series.steps_since(older.series.position()));
+        self.generation != older.generation && steps.is_none_or(|mut steps| steps.any(|names| plan.depends_on(names)))
+    }
+
+    fn forget_plans(&self) {
+        self.analyzers.clear();
+        self.plans.clear();
     }
 
     /// For a transaction that cannot trust the catalog.
@@ -61,19 +104,20 @@ impl Version {
     }
 
     pub fn analyzer(&self, environment: Option<&Arc<Environment>>) -> Arc<Analyzer> {
-        if self.analyzers.len() > Self::MAX_ANALYZERS {
-            self.analyzers.clear();
+        if self.plans.len() > Self::MAX_ANALYZERS {
+            self.forget_plans();
         }
         let build = || {
             Analyzer::new(self.catalog.clone(), environment.map(|shared| (**shared).clone()), self.directives.clone())
+                .sharing(self.plans.entry(environment.cloned()).or_default().clone())
         };
         self.analyzers.entry(environment.cloned()).or_insert_with(|| Arc::new(build())).clone()
     }
 
     /// Forgets the plans of all environments if together they have grown too large.
     pub(crate) fn trim(&self) {
-        if self.analyzers.iter().map(|analyzer| analyzer.bytes()).sum::<usize>() > 4 * Analyzer::MAX_BYTES {
-            self.analyzers.clear();
+        if self.plans.iter().map(|plans| plans.bytes()).sum::<usize>() > 4 * Analyzer::MAX_BYTES {
+            self.forget_plans();
         }
     }
 

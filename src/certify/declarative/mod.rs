@@ -227,6 +227,11 @@ impl Certifier for Declarative {
         self.deferred_error = upkeep.err().or(self.deferred_error.take());
     }
 
+    /// It takes effect when the next transaction finishes.
+    fn set_budget(&mut self, bytes: usize) {
+        self.history.set_budget(bytes);
+    }
+
     fn load(&self) -> Load {
         let load = self.history.load();
         Load { bytes: load.bytes + self.scheduler.bytes(), ..load }

@@ -156,7 +156,22 @@ impl History {
         }
         let (anywhere, since) = (Keys::default(), record.snapshot.opened);
         record.accesses().find_map(|(at, access)| {
-            let found = self.index.search(Side::Disruptions, access.extent(), &anywhere, since, Break).break_value()?;
+            let found = self.index.search(Side::Disruptions, access.extent(), &anywhere, since, |posting| {
+                let Access::Write(disruption) = self[posting.slot].access(posting.at) else { return Break(posting) };
+                // One that only takes some rows away, as the detaching of a partition does, leaves the others as they are.
+                let (rows, is_partial) = (
+                    &disruption.before,
+                    disruption.after.is_none() && !disruption.before.is_none() && !disruption.before.is_all(),
+                );
+                let meets = match access {
+                    Access::Read(read) => read.rows.intersects(rows),
+                    Access::Write(write) => {
+                        write.disruptive || write.before.intersects(rows) || write.after.intersects(rows)
+                    }
+                };
+                if is_partial && !meets { Continue(()) } else { Break(posting) }
+            });
+            let found = found.break_value()?;
             let dependency = if let At::Read(_) = at { Dependency::WriteRead } else { Dependency::WriteWrite };
             let (from, to) = ((found.slot, found.at), (OUTSIDE, at));
             let link = Link { from, to, dependency, ordered: false, concurrent: true };

@@ -80,6 +80,10 @@ impl History {
         self.retention.summary
     }
 
+    pub fn set_budget(&mut self, bytes: usize) {
+        self.retention.budget_bytes = bytes;
+    }
+
     /// Drops what is dead, and keeps the rest within the budget.
     pub fn tidy(&mut self, now: Tick) {
         let horizon = self.horizon(now);

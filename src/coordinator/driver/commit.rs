@@ -102,7 +102,8 @@ async fn run<P: Participant>(session: &mut P, mut action: Action<P::Error>) -> S
             Action::Verify(step) => session.verify().await?.map(|()| session.parts().0.core.verified(step)),
             Action::AwaitCatalog(step) => {
                 let Driver { core, database, .. } = session.parts().0;
-                let catalog = database.final_catalog(step.first(), core.effects().writes).await;
+                let catalog =
+                    database.final_catalog(step.first(), core.effects().writes, |reach| core.is_within(reach)).await;
                 Ok(core.catalog_known(step, catalog))
             }
             Action::Complete(step) => {
@@ -135,7 +136,8 @@ async fn run<P: Participant>(session: &mut P, mut action: Action<P::Error>) -> S
                     driver.database.services.telemetry.refusal_avoided();
                 }
                 if announces_schema_change {
-                    driver.schema_change = Some(driver.database.schema.announce());
+                    driver.schema_change =
+                        Some(driver.database.schema.announce_within(driver.core.transaction().altered.clone()));
                 }
                 if driver.core.has_run() {
                     debug!(parent: driver.span(), "may commit");

@@ -87,7 +87,7 @@ pub async fn look<P: Participant>(
         let driver = session.parts().0;
         // No lock keeps a routine or a role as it was, so the answers count only if the schema is still the same.
         if let Some(first) = driver.core.first_version().cloned()
-            && matches!(database.final_catalog(&first, false).await, FinalCatalog::Known(last) if last.generation == first.generation)
+            && matches!(database.final_catalog(&first, false, |reach| driver.core.is_within(reach)).await, FinalCatalog::Known(last) if !driver.core.is_overtaken(&first, &last))
         {
             driver.ledger_mut().return_looks(looks);
         }

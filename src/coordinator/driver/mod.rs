@@ -20,6 +20,7 @@ pub use self::learn::Violation;
 use super::lessons::StaleRead;
 use super::queue::Places;
 use super::{Database, InDoubt, RetrySlot, SchemaChange, Signals, Ticket};
+use crate::catalog::Reach;
 use crate::certify::Outcome;
 use crate::footprint::Write;
 use crate::sql::analysis::{Effects, Plan, Source};
@@ -132,13 +133,13 @@ impl<E> Driver<E> {
 impl<E> Driver<E> {
     /// Whether [`Self::refresh_catalog`] has anything to do.
     pub fn needs_catalog(&self, context: &PlanningContext) -> bool {
-        !self.database.schema.is_current(context.version()) && self.core.uses_catalog()
+        !self.database.schema.is_current(context.version()) && self.core.may_use_catalog()
     }
 
-    /// Waits for a catalog that includes all DDL whose commit has been answered.
+    /// Takes the latest catalog. It waits for DDL that has committed only if that may concern any statement.
     pub async fn refresh_catalog(&mut self, context: &mut PlanningContext) {
         if self.needs_catalog(context) {
-            match Box::pin(self.database.schema.current()).await {
+            match Box::pin(self.database.schema.current_for(|reach| *reach == Reach::Anything)).await {
                 Some(version) => context.set_version(version),
                 None => self.core.catalog_timed_out(),
             }
@@ -147,7 +148,29 @@ impl<E> Driver<E> {
 
     /// Plans a statement that the transaction is going to send.
     pub async fn plan(&mut self, context: &mut PlanningContext, source: Arc<Source>) -> Planned {
-        let (mut planned, mut is_new) = self.plan_provisionally(context, source);
+        let mut is_new = false;
+        if self.core.setup().backend.plans_off_thread
+            && self.core.may_use_catalog()
+            && let Some(analyzer) = context.analyzer_lacking(&source)
+        {
+            let source = source.clone();
+            is_new = tokio::task::spawn_blocking(move || analyzer.plan(&source).1).await.unwrap_or(false);
+        }
+        let (mut planned, is_made_here) = self.plan_provisionally(context, source);
+        is_new |= is_made_here;
+        // A newer plan may use further names, so this goes on until the catalog is new enough for the plan that is made on it.
+        let mut oldest = None;
+        while self.needs_catalog(context) {
+            let schema = &self.database.schema;
+            let since = *oldest.get_or_insert_with(|| schema.last_request());
+            match Box::pin(schema.current_as_of(since, |reach| planned.plan.is_within(reach))).await {
+                Some(version) if Arc::ptr_eq(&version, context.version()) => break,
+                Some(version) => context.set_version(version),
+                None => self.core.catalog_timed_out(),
+            }
+            let again = self.plan_provisionally(context, planned.source);
+            (planned, is_new) = (again.0, is_new || again.1);
+        }
         if self.core.wants_catalog_check(&planned)
             && let Some(version) = Box::pin(self.database.schema.checked()).await
             && version.generation != context.version().generation
@@ -165,12 +188,7 @@ impl<E> Driver<E> {
     /// Plans a statement on what the session has now. The transaction does not come to rely on the plan. Also says whether the plan is new.
     pub fn plan_provisionally(&self, context: &mut PlanningContext, source: Arc<Source>) -> (Planned, bool) {
         let alterations = &self.database.schema.alterations;
-        self.core.plan(
-            context,
-            source,
-            |version| self.database.schema.is_current(version),
-            |plan| alterations.touch(plan.returned_from()),
-        )
+        self.core.plan(context, source, |plan| alterations.touch(plan.returned_from()))
     }
 
     /// Call before a data statement with this plan is sent.

@@ -50,6 +50,12 @@ impl<E> Driver<E> {
         let replays = self.core.replays();
         debug!(parent: self.span(), reason = ?conflict.reason, replays, "replaying");
         let pause = retry::max_pause(conflict, replays, self.core.setup().backend.conflicts_without_waiting);
+        // The queue orders its replays already, and the holder of the slot may be waiting there for this transaction.
+        if self.places.is_some() {
+            self.retry_slot = None;
+            return self.signals.unless_cancelled(self.database.await_rivals(conflict)).await.is_some()
+                && !self.signals.take(Signal::Cancel);
+        }
         let waiting = self.database.await_retry_slot(conflict, pause, self.retry_slot.take());
         let slot = self.signals.unless_cancelled(waiting).await;
         let is_cancelled = slot.is_none() || self.signals.take(Signal::Cancel);

@@ -130,6 +130,7 @@ async fn simulate(services: &Arc<Services>, settings: Settings, mut random: Smal
         replay_keeps_footprint: is_like_firebird,
         conflicts_without_waiting: is_like_firebird && random.random(),
         has_read_committed: !is_like_firebird,
+        plans_off_thread: false,
     };
     let (outcomes, mut has_ended, mut last_token) = (&RefCell::new(Vec::new()), false, 0);
     let signals: [Arc<Signals>; CLIENTS] = Default::default();

@@ -25,6 +25,7 @@ const FIREBIRD: BackendTraits = BackendTraits {
     replay_keeps_footprint: true,
     conflicts_without_waiting: true,
     has_read_committed: false,
+    plans_off_thread: true,
 };
 
 pub struct Open {

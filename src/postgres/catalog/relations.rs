@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use super::FIRST_USER_ID;
 use super::expression::References;
-use super::rows::{ColumnRow, ForeignKeyRow, IndexKeyRow, IndexRow, PolicyRow, RelationRow, RoleRow, Rows, TriggerRow};
+use super::rows::{
+    ColumnRow, ForeignKeyRow, IndexKeyRow, IndexRow, PolicyRow, RelationRow, RelationRows, RoleRow, TriggerRow,
+};
 use super::types::Types;
 use crate::catalog::{
     Action, Catalog, Column, Comparison, Event, Expression, Fill, ForeignKey, Index, PolicyScope, Readers, Relation,
@@ -28,7 +29,9 @@ struct Builder<'r> {
     columns: HashMap<(u32, i16), ColumnId>,
 }
 
-pub fn add(rows: &Rows, types: &Types, roles: &HashMap<u32, &RoleRow>, catalog: &mut Catalog) {
+/// Adds those that are wanted, and gives the ones of which some definition could not be read.
+pub fn add(rows: &RelationRows, types: &Types, roles: &HashMap<u32, &RoleRow>, catalog: &mut Catalog) -> Vec<u32> {
+    let mut partial = Vec::new();
     let mut builder = Builder { types, roles, relations: BTreeMap::new(), columns: HashMap::default() };
     builder.relations = rows.relations.iter().map(|row| (row.id, builder.relation(row))).collect();
     builder.join_families(&rows.relations);
@@ -62,9 +65,12 @@ pub fn add(rows: &Rows, types: &Types, roles: &HashMap<u32, &RoleRow>, catalog: 
         builder.attach(row.relation, check, |relation, check| relation.checks.push(check));
     }
     for row in &rows.foreign_keys {
+        let (id, particulars) = (RelationId(row.relation), &mut catalog.particulars);
+        particulars.unvalidated_foreign_keys.extend((!row.validated).then_some(id));
+        particulars.deferrable_foreign_keys.extend(row.deferrable.then_some(id));
         builder.attach(
             row.relation,
-            |builder| builder.foreign_key(row),
+            |builder| builder.foreign_key(row).filter(|_| !row.inherited),
             |relation, key| relation.foreign_keys.push(key),
         );
     }
@@ -78,7 +84,7 @@ pub fn add(rows: &Rows, types: &Types, roles: &HashMap<u32, &RoleRow>, catalog: 
     for row in &rows.rules {
         let Some(relation) = builder.relations.get_mut(&row.relation) else { continue };
         let (replaces, definition) = (row.replaces, row.definition.clone());
-        catalog.partial |= definition.is_none();
+        partial.extend(definition.is_none().then_some(row.relation));
         match row.event {
             '1' => relation.definition = definition,
             '2' => relation.rules.push(Rule { event: Event::Update, replaces, definition }),
@@ -87,17 +93,25 @@ pub fn add(rows: &Rows, types: &Types, roles: &HashMap<u32, &RoleRow>, catalog: 
         }
     }
     for row in &rows.policies {
-        catalog.partial |= row.condition.is_none();
+        partial.extend(row.condition.is_none().then_some(row.relation));
         let PolicyRow { filters, permissive, for_all_commands, .. } = *row;
         let scope = PolicyScope { filters, permissive, for_all_commands, roles: builder.readers(&row.roles) };
-        catalog.particulars.policies.entry(RelationId(row.relation)).or_default().push(scope);
+        let (id, scopes) = (RelationId(row.relation), &mut catalog.particulars.policies);
+        match scopes.get_mut(&id) {
+            Some(scopes) => scopes.push(scope),
+            None => scopes.insert_mut(id, vec![scope]),
+        }
         builder.attach(
             row.relation,
             |_| Some(row.condition.clone()),
             |relation, policy| relation.policies.push(policy),
         );
     }
-    builder.relations.into_values().for_each(|relation| catalog.add_relation(relation));
+    for row in rows.relations.iter().filter(|row| row.is_wanted) {
+        catalog.particulars.unchecked_foreign_keys.extend(row.skips_foreign_keys.then_some(RelationId(row.id)));
+        builder.relations.remove(&row.id).into_iter().for_each(|relation| catalog.add_relation(relation));
+    }
+    partial
 }
 
 impl Builder<'_> {
@@ -109,7 +123,6 @@ impl Builder<'_> {
 
     fn relation(&self, row: &RelationRow) -> Relation {
         let kind = match row.kind {
-            _ if row.id < FIRST_USER_ID => RelationKind::System,
             'p' => RelationKind::Partitioned,
             'f' => RelationKind::Foreign,
             'v' => RelationKind::View,

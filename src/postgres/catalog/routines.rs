@@ -1,7 +1,7 @@
 //! Routines and operators.
 
 use super::expression::References;
-use super::rows::{RoutineRow, Rows};
+use super::rows::{BuiltInRows, RoutineRow, SharedRows};
 use super::types::{Types, distinct};
 use crate::catalog::{Argument, Body, Catalog, Comparison, Operator, Routine, RoutineId, RoutineKind, RoutineTraits};
 use crate::sql::analysis::path_entries;
@@ -17,35 +17,38 @@ pub fn is_known(extension: Option<&String>) -> bool {
 
 pub fn is_harmless(row: &RoutineRow) -> bool {
     let compiled = row.language == "c" || row.language == "internal";
-    compiled && (row.immutable || row.parts.is_some() || is_known(row.extension.as_ref()))
+    compiled && (row.volatility == 'i' || row.parts.is_some() || is_known(row.extension.as_ref()))
 }
 
-pub fn add(rows: &Rows, types: &Types, catalog: &mut Catalog) {
-    for (id, schema, name, kind) in &rows.built_in_routines {
+pub fn add(built_ins: &BuiltInRows, rows: &SharedRows, types: &Types, catalog: &mut Catalog) {
+    let traits = |volatility: char, returns_set: bool| RoutineTraits {
+        volatile: volatility == 'v',
+        immutable: volatility == 'i',
+        returns_set,
+        ..RoutineTraits::default()
+    };
+    for (id, schema, name, kind, volatility, returns_set) in &built_ins.routines {
         catalog.add_routine(bare(*id, schema, name, *kind));
+        catalog.particulars.routines.insert(RoutineId(*id), traits(*volatility, *returns_set));
     }
     for row in &rows.routines {
-        let routine = routine(row, types);
         catalog.partial |= row.language == "sql" && row.source.is_empty() && row.parsed_body.is_none();
-        catalog.add_routine(routine);
-    }
-    let mut note =
-        |id: u32, set: fn(&mut RoutineTraits)| set(catalog.particulars.routines.entry(RoutineId(id)).or_default());
-    rows.volatile_routines.iter().for_each(|id| note(*id, |traits| traits.volatile = true));
-    rows.immutable_routines.iter().for_each(|id| note(*id, |traits| traits.immutable = true));
-    rows.set_returning_routines.iter().for_each(|id| note(*id, |traits| traits.returns_set = true));
-    for row in rows.routines.iter().filter(|row| setting(row, "session_replication_role").is_some()) {
-        note(row.id, |traits| traits.sets_replication_role = true);
-    }
-    for row in &rows.routines {
-        let traits = catalog.particulars.routines.entry(RoutineId(row.id)).or_default();
-        (traits.revision, traits.from_extension) = (row.revision, row.extension.is_some());
-        traits.has_settings = row.settings.is_some();
+        catalog.add_routine(routine(row, types));
         let mut names = row.settings.iter().flatten().filter_map(|setting| setting.split('=').next());
-        traits.defines_settings = names.any(|name| name.contains('.'));
+        let traits = RoutineTraits {
+            revision: row.revision,
+            from_extension: row.extension.is_some(),
+            has_settings: row.settings.is_some(),
+            defines_settings: names.any(|name| name.contains('.')),
+            sets_replication_role: setting(row, "session_replication_role").is_some(),
+            ..traits(row.volatility, row.returns_set)
+        };
+        catalog.particulars.routines.insert(RoutineId(row.id), traits);
     }
     for row in &rows.operators {
         let compared = |id: &u32| *id == 0 || types.is_pseudo(*id) || types.get(*id).comparison != Comparison::Opaque;
+        let schema = rows.schemas.iter().find(|(id, _)| *id == row.schema).map(|(_, name)| name.clone());
+        catalog.particulars.operator_schemas.entry(row.symbol.clone()).or_default().push(schema.unwrap_or_default());
         let shadows = !is_known(row.extension.as_ref()) && row.operands.iter().all(compared);
         catalog
             .operators

@@ -1,30 +1,69 @@
-//! What `load.sql` returns. Numbers of objects are 0 where there is none, and expressions are stored trees.
+//! What the queries return. Numbers of objects are 0 where there is none, and expressions are stored trees.
 
+use foldhash::HashMap;
 use serde::Deserialize;
 
 #[derive(Deserialize)]
-pub struct Rows {
+pub struct BuiltInRows {
+    /// Number, schema, name, kind, volatility, and whether it returns a set.
+    pub routines: Vec<(u32, String, String, char, char, bool)>,
+    /// Number, schema and name.
+    pub relations: Vec<(u32, String, String)>,
+}
+
+#[derive(Deserialize)]
+pub struct SharedRows {
     pub unicode: bool,
     pub collations: Vec<CollationRow>,
+    pub schemas: Vec<(u32, String)>,
     pub roles: Vec<RoleRow>,
     pub types: Vec<TypeRow>,
+    /// The relation of a composite type, and the type of one of its fields.
+    pub fields: Vec<(u32, u32)>,
     pub casts: Vec<CastRow>,
     pub operators: Vec<OperatorRow>,
-    /// Number, schema, name and kind.
-    pub built_in_routines: Vec<(u32, String, String, char)>,
     pub routines: Vec<RoutineRow>,
-    pub volatile_routines: Vec<u32>,
-    pub immutable_routines: Vec<u32>,
     pub sendable_types: Vec<u32>,
     pub shows_locks: bool,
     pub default_levels: Vec<(Option<String>, String)>,
     pub shows_used_tables: bool,
     pub flushes_counters: bool,
-    pub set_returning_routines: Vec<u32>,
-    pub unchecked_foreign_keys: Vec<u32>,
-    pub unvalidated_foreign_keys: Vec<u32>,
-    pub deferrable_foreign_keys: Vec<u32>,
     pub event_triggers: Vec<u32>,
+}
+
+impl SharedRows {
+    pub fn roles_by_id(&self) -> HashMap<u32, &RoleRow> {
+        self.roles.iter().map(|role| (role.id, role)).collect()
+    }
+
+    /// Whether all is as it was that a relation holds a copy of, or names in a printed definition.
+    pub fn only_adds_or_drops_since<'r>(&'r self, old: &'r Self) -> bool {
+        fn agree<'r, R, V: PartialEq>(new: &'r [R], old: &'r [R], entry: impl Fn(&'r R) -> (u32, V)) -> bool {
+            let old: HashMap<_, _> = old.iter().map(&entry).collect();
+            new.iter().map(&entry).all(|(id, value)| old.get(&id).is_none_or(|old| *old == value))
+        }
+        let fields = |rows: &'r Self| {
+            let of_type = rows.fields.chunk_by(|one, other| one.0 == other.0);
+            of_type.map(|fields| (fields[0].0, fields)).collect::<HashMap<_, _>>()
+        };
+        let (new_fields, old_fields) = (fields(self), fields(old));
+        (&self.casts, &self.collations) == (&old.casts, &old.collations)
+            && self.types.iter().all(|ty| {
+                new_fields.get(&ty.relation) == old_fields.get(&ty.relation)
+                    || old.types.iter().all(|old| old.id != ty.id)
+            })
+            && agree(&self.schemas, &old.schemas, |(id, name)| (*id, name))
+            && agree(&self.roles, &old.roles, |role| (role.id, &role.name))
+            && agree(&self.types, &old.types, |ty| (ty.id, ty))
+            && agree(&self.routines, &old.routines, |routine| {
+                (routine.id, (&routine.schema, &routine.name, &routine.argument_names))
+            })
+            && old.operators.iter().all(|operator| self.operators.contains(operator))
+    }
+}
+
+#[derive(Default, Deserialize)]
+pub struct RelationRows {
     pub relations: Vec<RelationRow>,
     pub columns: Vec<ColumnRow>,
     pub indexes: Vec<IndexRow>,
@@ -35,7 +74,7 @@ pub struct Rows {
     pub policies: Vec<PolicyRow>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, PartialEq)]
 pub struct CollationRow {
     pub id: u32,
     pub deterministic: bool,
@@ -51,7 +90,7 @@ pub struct RoleRow {
     pub inherits: Vec<u32>,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize, PartialEq)]
 pub struct TypeRow {
     pub id: u32,
     pub schema: String,
@@ -71,7 +110,7 @@ pub struct TypeRow {
     pub checks: Option<Vec<String>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, PartialEq)]
 pub struct CastRow {
     pub source: u32,
     pub target: u32,
@@ -79,8 +118,9 @@ pub struct CastRow {
     pub extension: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, PartialEq)]
 pub struct OperatorRow {
+    pub schema: u32,
     pub symbol: String,
     pub operands: [u32; 2],
     pub routine: u32,
@@ -96,7 +136,8 @@ pub struct RoutineRow {
     pub language: String,
     pub source: String,
     pub parsed_body: Option<String>,
-    pub immutable: bool,
+    pub volatility: char,
+    pub returns_set: bool,
     pub definer: bool,
     pub settings: Option<Vec<String>>,
     pub argument_types: Vec<u32>,
@@ -121,6 +162,17 @@ pub struct RelationRow {
     pub owner: u32,
     pub row_security: bool,
     pub forces_policies: bool,
+    /// Otherwise it is given only for the sake of another.
+    pub is_wanted: bool,
+    pub row_type: u32,
+    pub row_spelling: String,
+    pub array_type: Option<u32>,
+    /// The triggers behind its foreign keys are disabled.
+    pub skips_foreign_keys: bool,
+    /// A routine with a parsed body uses it.
+    pub is_in_routine: bool,
+    /// A column, a routine or another type has the type of its rows.
+    pub has_used_row_type: bool,
     pub runs_as_caller: bool,
     pub parents: Vec<u32>,
     pub readers: Vec<u32>,
@@ -182,6 +234,10 @@ pub struct ForeignKeyRow {
     pub parent_columns: Vec<i16>,
     pub on_update: char,
     pub on_delete: char,
+    /// It is a partition's copy of another.
+    pub inherited: bool,
+    pub validated: bool,
+    pub deferrable: bool,
 }
 
 #[derive(Deserialize)]

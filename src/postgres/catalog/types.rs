@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use super::FIRST_USER_ID;
 use super::expression::References;
 use super::routines::is_known;
-use super::rows::{CastRow, CollationRow, ColumnRow, Rows, TypeRow};
-use crate::catalog::{Body, Catalog, Comparison, RelationId, RoutineId, Type};
+use super::rows::{CastRow, CollationRow, ColumnRow, RelationRow, RelationRows, SharedRows, TypeRow};
+use crate::catalog::{Body, Catalog, Comparison, RelationId, RoutineId, RowType, Type};
 use crate::sql::analysis::comparison_of;
 
 const TEXT: u32 = 25;
@@ -20,8 +20,12 @@ const MAX_DEPTH: usize = 64;
 const UNKNOWN_ROUTINE: RoutineId = RoutineId(0);
 
 pub struct Types<'r> {
-    rows: &'r Rows,
+    rows: &'r SharedRows,
+    relations: &'r [RelationRow],
     by_id: HashMap<u32, &'r TypeRow>,
+    /// The row types of the relations at hand and their arrays, and those of relations that were loaded earlier.
+    of_relations: HashMap<u32, TypeRow>,
+    earlier: &'r HashMap<u32, Arc<Type>>,
     fields: HashMap<u32, Vec<u32>>,
     collations: HashMap<u32, &'r CollationRow>,
     /// The casts that run a routine, other than those of extensions that we know.
@@ -30,11 +34,17 @@ pub struct Types<'r> {
 }
 
 impl<'r> Types<'r> {
-    pub fn new(rows: &'r Rows) -> Self {
+    pub fn new(rows: &'r SharedRows, relations: &'r RelationRows, earlier: &'r HashMap<u32, Arc<Type>>) -> Self {
         let mut fields = HashMap::<u32, Vec<u32>>::default();
-        rows.columns.iter().for_each(|column| fields.entry(column.relation).or_default().push(column.type_id));
+        let columns = relations.columns.iter().map(|column| (column.relation, column.type_id));
+        columns
+            .chain(rows.fields.iter().copied())
+            .for_each(|(relation, ty)| fields.entry(relation).or_default().push(ty));
         Self {
             rows,
+            relations: &relations.relations,
+            earlier,
+            of_relations: relations.relations.iter().flat_map(row_types).map(|row| (row.id, row)).collect(),
             by_id: rows.types.iter().map(|row| (row.id, row)).collect(),
             fields,
             collations: rows.collations.iter().map(|row| (row.id, row)).collect(),
@@ -46,24 +56,9 @@ impl<'r> Types<'r> {
     pub fn publish(&self, catalog: &mut Catalog) {
         for row in &self.rows.types {
             catalog.types.entry(row.name.clone()).or_default().push((row.schema.clone(), self.of_value(row.id)));
-            let is_users = |id: &RoutineId| {
-                catalog.routine(*id).is_none_or(|routine| !matches!(routine.body, Body::BuiltIn | Body::Harmless))
-            };
-            if self.get(row.id).checks.iter().any(is_users) {
-                catalog.particulars.checked_types.insert(row.id);
-            }
+            self.note_checks(row.id, catalog);
             if self.collations.get(&row.collation).is_some_and(|collation| !collation.deterministic) {
                 catalog.particulars.collated_types.insert(row.id);
-            }
-        }
-        for cast in &self.casts {
-            if let Some(row) = self.by_id.get(&cast.source).filter(|row| row.relation != 0) {
-                catalog
-                    .particulars
-                    .row_casts
-                    .entry(RelationId(row.relation))
-                    .or_default()
-                    .push(RoutineId(cast.routine));
             }
         }
         let is_own = |cast: &CastRow| {
@@ -74,10 +69,40 @@ impl<'r> Types<'r> {
             let ty = self.get(row.id);
             [self.routines(&References::of(&row.fill)), ty.checks.clone(), ty.casts.clone()].concat()
         };
-        catalog.particulars.type_routines = distinct(self.rows.types.iter().flat_map(routines_of).collect());
+        let casts = self.casts.iter().map(|cast| RoutineId(cast.routine));
+        catalog.particulars.type_routines =
+            distinct(self.rows.types.iter().flat_map(routines_of).chain(casts).collect());
         catalog.particulars.has_own_casts = self.rows.casts.iter().any(is_own);
         let between_built_ins = self.casts.iter().filter(|cast| cast.source.max(cast.target) < FIRST_USER_ID);
         catalog.ambient = between_built_ins.map(|cast| RoutineId(cast.routine)).collect();
+    }
+
+    /// Gives the types that it has added, by their numbers.
+    pub fn publish_row_types(&self, catalog: &mut Catalog) -> Vec<(u32, Arc<Type>)> {
+        let mut published = Vec::new();
+        for relation in self.relations.iter().filter(|relation| relation.is_wanted && relation.row_type != 0) {
+            let (id, array) = (RelationId(relation.id), relation.array_type.filter(|id| *id != 0));
+            catalog
+                .relations
+                .set_row_type(id, RowType { row: self.get(relation.row_type), array: array.map(|id| self.get(id)) });
+            for id in array.into_iter().chain([relation.row_type]) {
+                self.note_checks(id, catalog);
+                published.push((id, self.get(id)));
+            }
+            for cast in self.casts.iter().filter(|cast| cast.source == relation.row_type) {
+                catalog.particulars.row_casts.entry(id).or_default().push(RoutineId(cast.routine));
+            }
+        }
+        published
+    }
+
+    fn note_checks(&self, id: u32, catalog: &mut Catalog) {
+        let is_users = |id: &RoutineId| {
+            catalog.routine(*id).is_none_or(|routine| !matches!(routine.body, Body::BuiltIn | Body::Harmless))
+        };
+        if self.get(id).checks.iter().any(is_users) {
+            catalog.particulars.checked_types.insert(id);
+        }
     }
 
     pub fn is_pseudo(&self, id: u32) -> bool {
@@ -143,7 +168,10 @@ impl<'r> Types<'r> {
         // Cache a placeholder while the type is being resolved. Otherwise a domain whose check casts to the domain
         // itself would be resolved over and over.
         let unknown = Arc::new(Type { checks: vec![UNKNOWN_ROUTINE], ..Type::default() });
-        let Some(row) = self.by_id.get(&id).filter(|_| depth < MAX_DEPTH) else { return unknown };
+        let row = self.by_id.get(&id).copied().or(self.of_relations.get(&id));
+        let Some(row) = row.filter(|_| depth < MAX_DEPTH) else {
+            return self.earlier.get(&id).cloned().unwrap_or(unknown);
+        };
         self.resolved.borrow_mut().insert(id, unknown);
         let ty = Arc::new(self.build(row, depth + 1));
         self.resolved.borrow_mut().insert(id, ty.clone());
@@ -178,6 +206,16 @@ impl<'r> Types<'r> {
         let comparison = if ty.casts.is_empty() { ty.comparison } else { Comparison::Opaque };
         Type { comparison, checks: distinct(ty.checks), casts: distinct(ty.casts), ..ty }
     }
+}
+
+/// The type of a relation's rows, and its array.
+fn row_types(relation: &RelationRow) -> impl Iterator<Item = TypeRow> {
+    let (id, array_id, spelling) = (relation.row_type, relation.array_type.unwrap_or(0), &relation.row_spelling);
+    let row =
+        TypeRow { id, array_id, spelling: spelling.clone(), kind: 'c', relation: relation.id, ..TypeRow::default() };
+    let array =
+        TypeRow { id: array_id, spelling: format!("{spelling}[]"), kind: 'b', element: id, ..TypeRow::default() };
+    [row, array].into_iter().filter(|row| row.id != 0)
 }
 
 pub fn distinct(mut routines: Vec<RoutineId>) -> Vec<RoutineId> {

@@ -14,14 +14,15 @@
 use std::sync::Arc;
 
 use super::facts::{LevelCheck, SnapshotId};
+use super::maintenance::reach_of_maintenance;
 use super::names::Portal;
 use super::rewrite::Edit;
 use super::run::{InnerCommit, Run};
 use super::schedule::{Leeway, Prelude};
-use super::server::{Block, Internal, Status};
+use super::server::{Block, Internal, Protocol, Status};
 use super::{Flow, Session};
 use crate::coordinator::Participant;
-use crate::footprint::{Footprint, Origin};
+use crate::footprint::{Extent, Footprint, Origin};
 use crate::sql::analysis::{Arguments, Ending, Source, names_replication_role};
 use crate::sql::postgres::control::{Command, Data, Statement};
 use crate::transaction::core::State;
@@ -100,6 +101,11 @@ impl Session {
         };
         run.refusal = run.refusal.take().or_else(|| self.note_setting(statement?, text, &mut preludes));
         self.predict(&mut run);
+        self.batch.ends_in_plain_begin =
+            text.eq_ignore_ascii_case(b"begin") && edits.is_empty() && preludes.is_empty() && run.refusal.is_none();
+        if run.command == Command::Maintenance {
+            run.reach = reach_of_maintenance(text, self.settings.lexing);
+        }
         self.facts.settings.may_be_replica |= self.settings.planning.is_stale && names_replication_role(text);
         // 6. If it could replace the snapshot unseen, the snapshot is identified first.
         if self.wants_snapshot_id(&run, status) {
@@ -257,10 +263,17 @@ impl Session {
             self.probe_between_transactions().await?;
         }
         let planned = run.finish(Ending::Completed { rows: None, imaged: false });
-        let footprint = match planned.filter(|_| !self.facts.settings.may_be_misplanned) {
+        let mut footprint = match planned.filter(|_| !self.facts.settings.may_be_misplanned) {
             Some((footprint, _)) => footprint,
             None => Footprint::everything(&Origin::new("(a routine)")),
         };
+        if footprint.reads.iter().any(|read| read.extent == Extent::Everything)
+            && self.transaction.is_protected()
+            && self.server.protocol() == Protocol::Full
+        {
+            let drained = self.drain().await?;
+            self.reachable_tables(drained).await?.into_iter().for_each(|tables| tables.confine(&mut footprint));
+        }
         let version = self.settings.planning.version().clone();
         match self.certify_in_advance(&version, footprint).await? {
             Ok(()) => {

@@ -75,6 +75,7 @@ impl Session {
 
     /// Ends a batch whose messages have all been sent: finishes its autocommit, if any, and sends ReadyForQuery.
     pub(super) async fn conclude(&mut self) -> Flow {
+        self.hold_plain_begin();
         self.drain().await?;
         let status = self.server.confirmed();
         if status.is_wrapped && status.block == Block::Explicit && !self.batch.failed {
@@ -95,6 +96,9 @@ impl Session {
             self.sync()?;
             self.drain().await?;
         }
+        if self.server.take_lost_begin() {
+            Box::pin(self.open_failed_block(Vec::new())).await?;
+        }
         if self.server.confirmed().block == Block::Idle {
             self.end_autocommit().await?;
         }
@@ -107,6 +111,23 @@ impl Session {
         self.outbox.release_with_ready(&backend::ready(status), &mut self.client.output);
         self.batch = Batch::default();
         if self.outbox.transcript.has_diverged() { Err(Interrupt::Diverged) } else { Ok(()) }
+    }
+
+    /// Only a protected transaction's is held, since `observe` is to change nothing.
+    pub(super) fn hold_plain_begin(&mut self) {
+        if std::mem::take(&mut self.batch.ends_in_plain_begin)
+            && !self.batch.has_several
+            && self.transaction.is_protected()
+        {
+            self.server.hold_begin();
+        }
+    }
+
+    /// Sends a BEGIN that has been held by itself. If it fails, the client will find its transaction failed.
+    pub(super) async fn send_held_begin(&mut self) -> Flow {
+        self.server.release_begin();
+        self.sync_after(&[], None).await?.ok();
+        if self.server.take_lost_begin() { self.open_failed_block(Vec::new()).await } else { Ok(()) }
     }
 
     /// The backend has ended a transaction without a COMMIT. If it only read, its verdict is still to come.
@@ -141,6 +162,10 @@ impl Session {
     async fn certify_commit(&mut self, withdraw: Option<Withdraw>) -> Flow {
         if !self.outbox.transcript.is_caught_up() {
             return Err(Interrupt::Diverged);
+        }
+        // Replies are read only as fast as the client takes them, and others are refused while that to a commit is unread.
+        if self.client.is_congested() {
+            Box::pin(self.await_client()).await?;
         }
         let verdict = self.certify().await?;
         let verdict = self.facts.lost_in_question.take().map_or(verdict, |error| {

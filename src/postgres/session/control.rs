@@ -201,7 +201,7 @@ impl Session {
                 self.note_inner_commit(first);
             }
             Command::Maintenance => {
-                self.database.schema.invalidate();
+                run.reach.into_iter().for_each(|reach| drop(self.database.schema.announce_within(reach)));
                 self.note_inner_commit(first);
             }
             Command::DiscardAll => {

@@ -4,13 +4,13 @@
 //! |---|---|
 //! | `pump` | Moves bytes on both sockets |
 //! | `simple`, `extended`, `prepare` | Handle the client's messages, one at a time |
-//! | `admission`, `run`, `control` | Admit each statement: plan it, and predict what it does |
+//! | `admission`, `run`, `control`, `maintenance` | Admit each statement: plan it, and predict what it does |
 //! | `schedule`, `patience`, `levels` | Queue a statement, and choose the level that the backend runs it at |
 //! | `server/` | Sends to the backend, and keeps the queue of replies that it owes |
 //! | `replies`, `outdated`, `failure` | Match each reply with that queue, and record the footprint |
 //! | `commit`, `verify`, `daemons` | Drive the transaction core to a verdict wherever the backend could commit |
 //! | `retry`, `inbox`, `outbox`, `generated` | Replay a transaction that met a conflict |
-//! | `probe`, `internal`, `look`, `marks`, `touched` | Ask the backend what it does not report |
+//! | `probe`, `internal`, `look`, `marks`, `touched`, `reachable` | Ask the backend what it does not report |
 //! | `names`, `settings`, `facts`, `reload`, `rewrite` | Plain data |
 //!
 //! Replies are not waited for one by one, so between two Syncs the session runs ahead of the backend, on the prediction
@@ -29,6 +29,7 @@ mod inbox;
 mod internal;
 mod levels;
 mod look;
+mod maintenance;
 mod marks;
 mod names;
 mod outbox;
@@ -37,6 +38,7 @@ mod patience;
 mod prepare;
 mod probe;
 mod pump;
+mod reachable;
 mod reload;
 mod replies;
 mod retry;
@@ -49,10 +51,12 @@ mod simple;
 mod touched;
 mod verify;
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::time::Sleep;
 
 use self::facts::Facts;
 use self::generated::GeneratedValues;
@@ -91,6 +95,8 @@ pub struct Session {
     transaction: Driver<Fields>,
     facts: Facts,
     generated: GeneratedValues,
+    /// Set once the client has hung up in the middle of a request. The session ends when it elapses.
+    departure: Option<Pin<Box<Sleep>>>,
     /// The newest failure that a replay is hiding, and that the client could still be given as it stands.
     withheld: Option<Box<Withheld>>,
     /// An error that may be our doing. The replies behind it wait until that is known.
@@ -119,6 +125,8 @@ struct Batch {
     is_query: bool,
     /// The Query holds several statements.
     has_several: bool,
+    /// Its last statement is a BEGIN and nothing more.
+    ends_in_plain_begin: bool,
 }
 
 /// What cuts the handling of a request short.
@@ -156,7 +164,8 @@ impl From<Uncertified> for Interrupt {
 impl Session {
     pub fn new(proxy: Arc<Proxy>, client: Peer, login: LoggedIn) -> Box<Self> {
         let LoggedIn { backend, database, signals, greeting, protocol, asked_level, _slot } = login;
-        let backend_traits = BackendTraits { has_read_committed: true, ..BackendTraits::default() };
+        let backend_traits =
+            BackendTraits { has_read_committed: true, plans_off_thread: true, ..BackendTraits::default() };
         let settings = Settings::new(database.schema.latest(), asked_level);
         let characteristics = Characteristics::at(settings.default_level);
         Box::new(Self {
@@ -174,6 +183,7 @@ impl Session {
             key: Bytes::new(),
             backend_process: None,
             is_shutting_down: false,
+            departure: None,
             proxy,
             database,
             signals,

@@ -24,6 +24,15 @@ use crate::sql::analysis::{Environment, Source};
 use crate::transaction::core::{Characteristics, State};
 use crate::transaction::{Exemption, Policy};
 
+/// Asking for the schemas would make a temporary one that comes first on the path, which takes a privilege and prevents
+/// PREPARE TRANSACTION. Until there is one, it is left off the path for the moment of asking.
+const SCHEMAS: &str = "CASE WHEN pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.=) 0 \
+    AND pg_catalog.current_setting('search_path') OPERATOR(pg_catalog.~*) 'pg_temp' THEN (SELECT schemas FROM (\
+    SELECT path, CASE WHEN pg_catalog.set_config('search_path', pg_catalog.regexp_replace(\
+    path, '(?<![^,[:space:]])\"?pg_temp\"?(?![^,[:space:]])', '\"\"', 'gi'), true) IS NOT NULL \
+    THEN pg_catalog.current_schemas(true) END AS schemas FROM pg_catalog.current_setting('search_path') AS path OFFSET 0) AS asked \
+    WHERE pg_catalog.set_config('search_path', path, true) IS NOT NULL) ELSE pg_catalog.current_schemas(true) END";
+
 const HAS_STARTUP_LEVEL: &str = "EXISTS (SELECT FROM pg_catalog.pg_settings \
     WHERE name OPERATOR(pg_catalog.=) 'default_transaction_isolation' AND source OPERATOR(pg_catalog.=) 'client')";
 
@@ -38,6 +47,7 @@ pub struct Probe {
     default_level: String,
     level: String,
     idle_limit: String,
+    client_check: Option<String>,
     timeouts: Vec<Option<String>>,
     /// The default level before the probe put it right.
     found_default: String,
@@ -105,7 +115,8 @@ impl Session {
         let setting = |name: &str| format!("pg_catalog.current_setting('{name}')");
         let settings: Vec<_> = Environment::SETTINGS.iter().map(|name| setting(name)).collect();
         let mut fields = format!(
-            "'schemas', pg_catalog.current_schemas(true), 'role', current_user, 'settings', ARRAY[{}], 'encoding', {}, \
+            "'schemas', {SCHEMAS}, 'client_check', pg_catalog.current_setting('client_connection_check_interval', true), \
+              'role', current_user, 'settings', ARRAY[{}], 'encoding', {}, \
              'standard_strings', {}::pg_catalog.bool, 'level', {}, 'read_only', {}::pg_catalog.bool, \
              'wrote', pg_catalog.txid_current_if_assigned() IS NOT NULL, 'idle_limit', {}, \
              'timeouts', ARRAY[{}],  'found_default', {}, 'default_level', {}, \
@@ -140,9 +151,14 @@ impl Session {
         );
         if let Some(fencing_token) = self.database.fencing_token() {
             // DISCARD ALL and pg_advisory_unlock_all release the membership, so every probe takes it again.
-            let member = format!("pg_catalog.pg_advisory_lock_shared({LOCK_SPACE}, {MEMBER})");
+            // Any role can hold or wait for that key, and must not thereby hold a session up.
+            let spare_key = rand::random_range(i32::MIN + 1..0);
+            let member = format!(
+                "CASE WHEN pg_catalog.pg_try_advisory_lock_shared({LOCK_SPACE}, {MEMBER}) THEN '' \
+                 ELSE pg_catalog.pg_advisory_lock_shared({LOCK_SPACE}, {spare_key})::pg_catalog.text END"
+            );
             let is_fenced_out = format!("pg_catalog.pg_try_advisory_xact_lock_shared({LOCK_SPACE}, {fencing_token})");
-            write!(fields, ", 'member', {member}::pg_catalog.text, 'is_fenced_out', {is_fenced_out}").ok();
+            write!(fields, ", 'member', {member}, 'is_fenced_out', {is_fenced_out}").ok();
         }
         if self.facts.settings.reliance.is_any() && self.settings.reloadable.is_none() {
             write!(fields, ", 'reloadable', {}", reloadable_query()).ok();
@@ -178,6 +194,8 @@ impl Session {
         let unreadable = || Interrupt::fatal(code::PROTOCOL_VIOLATION, "cannot read the session's settings");
         let mut probe = parse().ok_or_else(unreadable)?;
         if probe.is_fenced_out {
+            // If the proxy still has its own connection, the backend's address now leads to another server.
+            self.database.give_up("a session has reached a server on which the proxy holds no fence");
             return Err(Interrupt::fatal(code::ADMIN_SHUTDOWN, "the proxy has lost its fence on the database"));
         }
         self.check_process(probe.process)?;
@@ -211,6 +229,7 @@ impl Session {
         {
             settings.asked_default = level;
         }
+        settings.client_check_interval = probe.client_check.as_deref().and_then(|value| patience("", value));
         settings.limits_idling = probe.idle_limit != "0";
         settings.planning.is_stale = false;
         settings.watch.probed(&probe.digest, std::mem::take(&mut probe.restorable));

@@ -3,18 +3,23 @@
 //! is not taking what we have for it.
 
 use std::future::poll_fn;
-use std::task::Poll;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
 
 use super::server::{Block, Drained, Expected, Reply};
 use super::{Flow, Interrupt, Session};
 use crate::coordinator::Signal;
-use crate::postgres::peer::consume;
+use crate::postgres::peer::{Peer, consume};
 use crate::postgres::wire::backend::tag;
 use crate::postgres::wire::frontend::Request;
 use crate::postgres::wire::{Borrowed, Frame, code};
 
 /// The backend's own limit on a message.
 const MAX_REPLY_BYTES: usize = 1 << 31;
+/// How long a BEGIN is held for the next statement. The transaction's `now()` is late by as much.
+const MAX_BEGIN_DELAY: Duration = Duration::from_millis(5);
 
 impl Session {
     pub(super) async fn next_request(&mut self) -> Flow<Frame> {
@@ -36,7 +41,13 @@ impl Session {
                     self.go_idle()?;
                 }
             }
-            self.exchange(true).await?;
+            if !self.server.holds_begin() {
+                self.exchange(true).await?;
+            } else if let Ok(exchanged) = timeout(MAX_BEGIN_DELAY, self.exchange(true)).await {
+                exchanged?;
+            } else {
+                Box::pin(self.send_held_begin()).await?;
+            }
         }
     }
 
@@ -173,7 +184,37 @@ impl Session {
             {
                 return Poll::Ready(filled.map_err(|_| Interrupt::Closed(None)));
             }
+            if !wants_requests && self.has_client_left(cx) {
+                return Poll::Ready(Err(Interrupt::Closed(None)));
+            }
             if has_news { Poll::Ready(Ok(())) } else { Poll::Pending }
+        })
+        .await
+    }
+
+    /// With `client_connection_check_interval`, the backend ends the statement of a client that has gone. It can see only our
+    /// connection, so we close that after the same time.
+    fn has_client_left(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(interval) = self.settings.client_check_interval else { return false };
+        while self.departure.is_none() && self.client.input.len() < Peer::BACKLOG_BYTES {
+            match self.client.poll_fill(cx) {
+                Poll::Ready(Ok(())) => {}
+                Poll::Ready(Err(_)) => self.departure = Some(Box::pin(sleep(interval))),
+                Poll::Pending => break,
+            }
+        }
+        self.departure.as_mut().is_some_and(|departure| departure.as_mut().poll(cx).is_ready())
+    }
+
+    /// Waits until the client has taken what we have for it.
+    pub(super) async fn await_client(&mut self) -> Flow {
+        poll_fn(|cx| {
+            self.signals.register(cx);
+            match self.client.poll_flush(cx) {
+                Poll::Pending if !self.signals.is_raised(Signal::Fenced) => Poll::Pending,
+                Poll::Ready(Ok(())) => Poll::Ready(Ok(())),
+                _ => Poll::Ready(Err(Interrupt::Closed(None))),
+            }
         })
         .await
     }

@@ -17,6 +17,8 @@ use crate::sql::analysis::{Ending, Source};
 use crate::sql::postgres::control::Command;
 
 const STATIC_ERROR_CLASS: &str = "42";
+/// A table or a column.
+const UNDEFINED_OBJECTS: [&str; 2] = ["42P01", "42703"];
 const INVALID_TERMINATION: &str = "2D000";
 const IN_FAILED_TRANSACTION: &str = "25P02";
 
@@ -291,7 +293,12 @@ impl Session {
         let (mut statement, mut plans) = (None, Vec::new());
         if let Some(Expected { reply, is_internal, rewrite }) = failed {
             plans = self.suspects(&error, rewrite.as_deref());
-            error = rewrite.iter().fold(error, |error, rewrite| rewrite.remap(error, self.settings.encoding));
+            let is_of_prepared =
+                matches!(&reply, Reply::Result(run) if run.is_indirect) && UNDEFINED_OBJECTS.contains(&error.code());
+            error = rewrite
+                .iter()
+                .filter(|_| !is_of_prepared)
+                .fold(error, |error, rewrite| rewrite.remap(error, self.settings.encoding));
             let run = match reply {
                 Reply::Result(run) => Some(run),
                 // An error in the statement's own text, or for want of a privilege, depends on no row.

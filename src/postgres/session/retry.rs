@@ -133,6 +133,7 @@ impl Session {
     async fn undo_attempt(&mut self, statements: Checkpoint) -> Flow {
         self.batch = Batch::default();
         self.roll_back().await?;
+        self.server.take_lost_begin();
         for (name, entry) in statements {
             self.uninstall(&name, entry.clone());
             if let Some(entry) = entry.filter(|entry| entry.installed) {
@@ -190,7 +191,7 @@ impl Session {
     }
 
     /// Leaves the backend in a failed block with the client's savepoints, so that its ROLLBACK TO still works.
-    async fn open_failed_block(&mut self, savepoints: Vec<Name>) -> Flow {
+    pub(super) async fn open_failed_block(&mut self, savepoints: Vec<Name>) -> Flow {
         let mut statements = vec![Internal::BeginForClient { read_only: self.transaction.characteristics().read_only }];
         for name in &savepoints {
             statements.push(Internal::SavepointForClient(name));

@@ -13,6 +13,7 @@ use super::rewrite::Hidden;
 use super::schedule::{Leeway, Prelude};
 use super::server::EarlyRead;
 use super::{Flow, Session};
+use crate::catalog::Reach;
 use crate::certify::Tick;
 use crate::coordinator::{Driver, PlanKey};
 use crate::footprint::{Footprint, Origin};
@@ -43,6 +44,10 @@ pub struct Run {
     /// The tick before the backend could take a snapshot for it, if it may have one of its own.
     sent: Option<Tick>,
     pub generating: Option<Generating>,
+    /// What it may change in the catalog, if it commits by itself.
+    pub reach: Option<Reach>,
+    /// It is an EXECUTE, whose errors may point into the text of the PREPARE.
+    pub is_indirect: bool,
 }
 
 /// Whether a statement commits by itself, as a procedure can.
@@ -72,6 +77,8 @@ impl Run {
             keeps_level: false,
             sent: None,
             generating: None,
+            reach: Some(Reach::Anything),
+            is_indirect: false,
         })
     }
 
@@ -254,6 +261,7 @@ impl Session {
         if let (Command::Prepare { name, .. } | Command::Execute(name), true) = (&statement.command, was_stale) {
             self.names.outlive_one(name, Source::outlive_settings);
         }
+        run.is_indirect = matches!(statement.command, Command::Execute(_));
         if matches!(run.command, Command::Execute(_)) {
             run.command = Command::Unsupported("EXECUTE is nested too deeply; execute the innermost statement");
         }

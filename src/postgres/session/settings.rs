@@ -32,6 +32,8 @@ pub struct Settings {
     pub patience: Option<Duration>,
     /// Whether `idle_in_transaction_session_timeout` is set, which a block of ours must not trip.
     pub limits_idling: bool,
+    /// `client_connection_check_interval`, unless it is off.
+    pub client_check_interval: Option<Duration>,
 
     /// A cursor of this session may outlive its transaction.
     pub holds_cursors: bool,
@@ -63,6 +65,7 @@ impl Settings {
             exemption: None,
             patience: None,
             limits_idling: false,
+            client_check_interval: None,
 
             holds_cursors: false,
             suspects_statements: false,

@@ -45,6 +45,11 @@ impl Session {
         let (encoding, lexing) = (self.settings.encoding, self.settings.lexing);
         let masked = encoding.masked(&text);
         let mut statements = split(&masked, lexing);
+        if self.server.holds_begin()
+            && !statements.first().is_some_and(|first| first.command == Command::Data(Data::Query))
+        {
+            Box::pin(self.send_held_begin()).await?;
+        }
         if statements.is_empty() {
             // An empty Query commits unsynced work too. Our BEGIN goes apart from it, so that it stays empty.
             if self.server.predicted().block == Block::Implicit && self.must_wrap() {
@@ -72,6 +77,7 @@ impl Session {
                 break;
             }
             next = self.send_piece(&query, next).await?;
+            self.hold_plain_begin();
             self.drain().await?;
         }
         self.conclude().await
@@ -105,6 +111,7 @@ impl Session {
         let proof = if opening.is_empty() { status } else { Status::WRAPPED }
             .for_query(commands(&admitted), self.batch.has_several);
 
+        let opening = if self.server.holds_begin() { &[Internal::HeldBegin] } else { opening };
         let span = span_of(query, &piece);
         // Our BEGIN goes in the same Query as what it guards. Sent apart, it could fail and leave that to commit.
         let mut edits: Vec<_> = opening.iter().map(|statement| insertion(span.start, statement)).collect();
@@ -195,6 +202,9 @@ impl Session {
     pub(super) async fn on_function_call(&mut self, frame: &Frame, call: FunctionCall<'_>) -> Flow {
         if !self.begin_last_message().await? {
             return Ok(());
+        }
+        if self.server.holds_begin() {
+            self.send_held_begin().await?;
         }
         if let Some(admitted) = self.admit(Route::FunctionCall { sql: &equivalent_query(&call) }).await? {
             // A FunctionCall cannot carry it, and must not be sent if it fails.

@@ -145,6 +145,13 @@ impl Session {
             }
         }
 
+        if self.facts.declared_held_cursor
+            && lists_tables
+            && self.can_take_questions()
+            && let Some(tables) = self.reachable_tables(drained).await?
+        {
+            self.transaction.ledger_mut().confine_unknown_code(tables);
+        }
         let catalog = catalog.filter(|_| !self.facts.declared_held_cursor);
         if let Some(tables) =
             probe.touched.zip(catalog).and_then(|(touched, catalog)| touched.tables(&catalog, probe.wrote))

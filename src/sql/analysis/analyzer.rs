@@ -1,7 +1,7 @@
 //! The cache of plans.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
@@ -17,7 +17,13 @@ pub struct Analyzer {
     catalog: Option<Arc<Catalog>>,
     environment: Option<Environment>,
     directives: Arc<Directives>,
-    plans: DashMap<Box<[u8]>, Entry, RandomState>,
+    plans: Arc<Plans>,
+}
+
+/// The plans for one environment, on the catalogs of one series.
+#[derive(Debug, Default)]
+pub(crate) struct Plans {
+    entries: DashMap<Box<[u8]>, Entry, RandomState>,
     bytes: AtomicUsize,
 }
 
@@ -27,6 +33,9 @@ struct Entry {
     bytes: usize,
     /// It has been asked for again since the cache was last full.
     reused: AtomicBool,
+    /// It is known to hold on the catalogs from the first of these positions in their series to the second.
+    made_at: u64,
+    holds_until: AtomicU64,
 }
 
 impl Analyzer {
@@ -36,18 +45,44 @@ impl Analyzer {
     /// `catalog` is `None` when it cannot be trusted, as after uncommitted DDL. `environment` is `None` when the
     /// session may have changed it unseen. Plans made without either append no RETURNING.
     pub fn new(catalog: Option<Arc<Catalog>>, environment: Option<Environment>, directives: Arc<Directives>) -> Self {
-        Self { catalog, environment, directives, plans: DashMap::default(), bytes: AtomicUsize::new(0) }
+        Self { catalog, environment, directives, plans: Arc::default() }
+    }
+
+    /// The same, with plans that may have been made on other catalogs of this one's series.
+    pub(crate) fn sharing(self, plans: Arc<Plans>) -> Self {
+        Self { plans, ..self }
+    }
+
+    fn position(&self) -> u64 {
+        self.catalog.as_ref().map_or(0, |catalog| catalog.series.position())
+    }
+
+    fn holds(&self, entry: &Entry) -> bool {
+        let (position, until) = (self.position(), entry.holds_until.load(Relaxed));
+        if position <= until {
+            return position >= entry.made_at;
+        }
+        let steps = self.catalog.as_ref().and_then(|catalog| catalog.series.steps_since(until));
+        let holds = steps.is_some_and(|mut steps| !steps.any(|names| entry.plan.depends_on(names)));
+        entry.holds_until.fetch_max(if holds { position } else { until }, Relaxed);
+        holds
+    }
+
+    /// The plan of a shape, if it has been made already.
+    pub(crate) fn remembered(&self, source: &Source) -> Option<Arc<Plan>> {
+        let entry = self.plans.entries.get(&*source.key()).filter(|entry| self.holds(entry))?;
+        if !entry.reused.load(Relaxed) {
+            entry.reused.store(true, Relaxed);
+        }
+        Some(entry.plan.clone())
     }
 
     /// The plan of a shape, and whether this call made it.
     pub fn plan(&self, source: &Source) -> (Arc<Plan>, bool) {
-        let key = source.key();
-        if let Some(entry) = self.plans.get(&*key) {
-            if !entry.reused.load(Relaxed) {
-                entry.reused.store(true, Relaxed);
-            }
-            return (entry.plan.clone(), false);
+        if let Some(plan) = self.remembered(source) {
+            return (plan, false);
         }
+        let key = source.key();
         let context = Context {
             catalog: self.catalog.as_deref(),
             environment: self.environment.as_ref(),
@@ -59,11 +94,13 @@ impl Analyzer {
             + plan.origin.as_str().len()
             + plan.template.bytes()
             + plan.look.as_ref().map_or(0, LookTemplate::bytes);
-        if bytes <= Self::MAX_BYTES / 4 {
-            self.make_room(bytes);
-            let entry = Entry { plan: plan.clone(), bytes, reused: AtomicBool::new(false) };
-            if self.plans.insert(key.into(), entry).is_none() {
-                self.bytes.fetch_add(bytes, Relaxed);
+        if bytes <= Self::MAX_BYTES {
+            self.plans.make_room(bytes);
+            let (made_at, holds_until) = (self.position(), self.position().into());
+            let entry = Entry { plan: plan.clone(), bytes, reused: AtomicBool::new(false), made_at, holds_until };
+            self.plans.bytes.fetch_add(bytes, Relaxed);
+            if let Some(old) = self.plans.entries.insert(key.into(), entry) {
+                self.plans.bytes.fetch_update(Relaxed, Relaxed, |bytes| Some(bytes.saturating_sub(old.bytes))).ok();
             }
         }
         (plan, true)
@@ -71,17 +108,23 @@ impl Analyzer {
 
     /// An estimate of the memory that the remembered plans take.
     pub fn bytes(&self) -> usize {
+        self.plans.bytes()
+    }
+}
+
+impl Plans {
+    pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
 
     /// Drops the plans that were used only once, and others if those leave the cache more than half full.
     fn make_room(&self, needed: usize) {
-        if self.bytes() + needed <= Self::MAX_BYTES {
+        if self.bytes() + needed <= Analyzer::MAX_BYTES {
             return;
         }
         let mut kept = 0;
-        self.plans.retain(|_, entry| {
-            let keep = entry.reused.swap(false, Relaxed) && kept + entry.bytes <= Self::MAX_BYTES / 2;
+        self.entries.retain(|_, entry| {
+            let keep = entry.reused.swap(false, Relaxed) && kept + entry.bytes <= Analyzer::MAX_BYTES / 2;
             kept += if keep { entry.bytes } else { 0 };
             keep
         });

@@ -22,6 +22,7 @@ mod template;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use self::analyzer::Analyzer;
+pub(crate) use self::analyzer::Plans;
 use self::dialect::Language;
 pub use self::firebird::add_built_ins as add_firebird_built_ins;
 pub(crate) use self::generated::Generated;
@@ -32,7 +33,7 @@ pub(crate) use self::run::{SecondLook, Snapshot, SnapshotKind};
 pub use self::source::Source;
 use self::template::{AccessTemplate, Term, WriteTemplate};
 use self::unanalyzable::Unanalyzable;
-use crate::catalog::{Comparison, Dialect, Event};
+use crate::catalog::{Comparison, Dialect, Event, Names, Reach};
 use crate::footprint::{ColumnSet, Extent, Origin, TableId, Value, Widening};
 
 pub(crate) use self::postgres::{Inquiry, ask as inquiry, hold_values, names_replication_role};
@@ -157,6 +158,17 @@ impl Plan {
         self.widenings.iter().filter(|(table, _)| self.fallbacks.iter().all(|each| each.table.as_ref() != Some(table)))
     }
 
+    /// Whether a change of the objects with these names could give its statement another plan.
+    pub(crate) fn depends_on(&self, names: &Names) -> bool {
+        let SchemaUse { has_catalog, names: own, alters_only, .. } = &self.schema_use;
+        let Effects { unknown_name, changes_schema, commits, .. } = self.effects;
+        !has_catalog || unknown_name || commits || changes_schema && alters_only.is_none() || !own.is_disjoint(names)
+    }
+
+    pub(crate) fn is_within(&self, reach: &Reach) -> bool {
+        reach.names().is_none_or(|names| self.depends_on(names))
+    }
+
     /// Whether the server can tell more of its reads than the plan does.
     pub(crate) fn can_ask_server(&self) -> bool {
         self.look.as_ref().is_some_and(|look| look.asks)
@@ -219,7 +231,11 @@ pub(crate) struct SchemaUse {
     /// The relations, routines and types that it uses, directly or not.
     pub names: BTreeSet<String>,
     /// Set for DDL that leaves every plan as it is which uses none of these names.
-    pub alters_only: Option<BTreeSet<String>>,
+    pub alters_only: Option<Reach>,
+    /// The tables that it may add a column to, without rewriting them.
+    pub extended: Vec<TableId>,
+    /// It is such DDL, and runs no query and no routine of a user's.
+    pub is_only_ddl: bool,
     /// The private tables that it may create: see `planner/temporary.rs`.
     pub private_tables: BTreeSet<String>,
 }

@@ -16,6 +16,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::{Core, State};
+use crate::catalog::Reach;
 use crate::certify::{Conflict, Mode};
 use crate::daemon::{Daemons, IdentityWrite, Refusal};
 use crate::footprint::{Extent, Footprint, Origin, Read, Write};
@@ -210,8 +211,13 @@ impl<E: Clone> Core<E> {
 
     pub fn catalog_known(&mut self, AwaitCatalog { first }: AwaitCatalog, catalog: FinalCatalog) -> Action<E> {
         let last = catalog.recheck(&mut self.work.transaction, &first);
+        let is_overtaken = self.is_overtaken(&first, &last);
+        if is_overtaken {
+            self.work.transaction.altered = Reach::Anything;
+        }
+        self.work.transaction.disrupt_filled_columns();
         // A second look goes by the schema that the statement ran on, and by a snapshot that is the statement's too.
-        if last.generation != first.generation || !self.is_protected() {
+        if is_overtaken || !self.is_protected() {
             self.work.transaction.ledger.forget_looks();
         } else if self.effects().changes_schema {
             self.work.transaction.ledger.forget_second_looks();

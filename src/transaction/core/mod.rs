@@ -51,6 +51,8 @@ pub struct BackendTraits {
     pub conflicts_without_waiting: bool,
     /// The session can time each statement, queue it, and move a transaction to READ COMMITTED.
     pub has_read_committed: bool,
+    /// A new plan is made on another thread, so that it holds up no other session. The simulation has only one.
+    pub plans_off_thread: bool,
 }
 
 /// The transaction's characteristics, as the client declared them.
@@ -147,6 +149,7 @@ struct Work {
     has_side_effects: bool,
     /// The catalog did not come in time, so the remaining statements are planned without one.
     lacks_catalog: bool,
+    has_plan_without_catalog: bool,
     /// Its statements may have run on other snapshots than the one that it was registered for.
     has_moving_snapshot: bool,
     /// Writes that the certifier must see, and that are to raise no daemon.
@@ -165,6 +168,7 @@ impl Work {
             has_run_since_verdict: false,
             has_side_effects: false,
             lacks_catalog: false,
+            has_plan_without_catalog: false,
             has_moving_snapshot: false,
             unguarded_writes: Vec::new(),
             keeps_snapshot: false,

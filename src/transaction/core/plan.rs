@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Core;
+use crate::catalog::Reach;
 use crate::sql::analysis::{Analyzer, Effects, Environment, Plan, Source};
 use crate::transaction::{Planned, Version};
 
@@ -38,7 +39,7 @@ impl PlanningContext {
 
     pub fn set_version(&mut self, version: Arc<Version>) {
         // A schema that the search path names may have come or gone.
-        self.is_stale |= version.generation != self.version.generation;
+        self.is_stale |= !version.is_in_series_of(&self.version);
         if !Arc::ptr_eq(&version, &self.version) {
             (self.version, self.analyzer) = (version, None);
         }
@@ -46,6 +47,16 @@ impl PlanningContext {
 
     pub fn set_environment(&mut self, environment: Environment) {
         (self.environment, self.analyzer) = (Some(Arc::new(environment)), None);
+    }
+
+    /// The analyzer that would have to make a new plan for a statement, if any would.
+    pub fn analyzer_lacking(&mut self, source: &Source) -> Option<Arc<Analyzer>> {
+        let Self { version, environment, analyzer, is_stale, .. } = self;
+        let lacking = |analyzer: &Arc<Analyzer>| analyzer.remembered(source).is_none().then(|| analyzer.clone());
+        match environment.as_ref().filter(|_| !*is_stale) {
+            None => lacking(&version.analyzer(None)),
+            known => lacking(analyzer.get_or_insert_with(|| version.analyzer(known))),
+        }
     }
 
     fn plan(&mut self, mut source: Arc<Source>, is_being_altered: impl Fn(&Plan) -> bool) -> (Planned, bool) {
@@ -82,28 +93,55 @@ impl<E> Core<E> {
         !self.effects().changes_schema && !self.work.lacks_catalog
     }
 
+    /// Whether some of them may be.
+    pub fn may_use_catalog(&self) -> bool {
+        !self.work.lacks_catalog && self.work.transaction.altered.names().is_some()
+    }
+
+    /// Whether the schema may have changed between two versions in a way that concerns the transaction.
+    pub fn is_overtaken(&self, first: &Version, last: &Version) -> bool {
+        first.generation != last.generation
+            && (!self.may_use_catalog()
+                || self.work.has_plan_without_catalog
+                || self.work.transaction.has_plan(|plan| last.has_changed_for(plan, first)))
+    }
+
+    /// Whether it may have met some DDL.
+    pub fn is_within(&self, reach: &Reach) -> bool {
+        !self.may_use_catalog()
+            || self.work.has_plan_without_catalog
+            || self.work.transaction.has_plan(|plan| plan.is_within(reach))
+    }
+
     pub fn catalog_timed_out(&mut self) {
         self.work.lacks_catalog = true;
     }
 
-    /// Plans a statement on what the session has now, and says whether the plan is new. `is_current` says that the
-    /// session's catalog is the latest. `is_being_altered` tells whether another transaction is altering a table whose
+    /// Plans a statement on what the session has now, and says whether the plan is new.
+    ///  `is_being_altered` tells whether another transaction is altering a table whose
     /// columns a plan returns.
     pub fn plan(
         &self,
         context: &mut PlanningContext,
         source: Arc<Source>,
-        is_current: impl Fn(&Arc<Version>) -> bool,
+
         is_being_altered: impl Fn(&Plan) -> bool,
     ) -> (Planned, bool) {
         if self.uses_catalog() {
             return context.plan(source, is_being_altered);
         }
         let transaction = &self.work.transaction;
-        if !self.work.lacks_catalog && transaction.knows_what_it_altered() && is_current(&context.version) {
+        if self.may_use_catalog() {
             let (planned, is_new) = context.plan(source.clone(), is_being_altered);
             if transaction.leaves_alone(&planned.plan) {
                 return (planned, is_new);
+            }
+            // Further DDL is sure to disrupt whatever its names may mean to others, which the catalog still tells.
+            // Nobody else can have used a table that the transaction made.
+            let (plan, is_new) = context.version.analyzer(None).plan(&source);
+            let has_own_routines = matches!(transaction.altered, Reach::Named { routines: true, .. });
+            if plan.schema_use.is_only_ddl && !has_own_routines {
+                return (Planned { plan, source, environment: None }, is_new);
             }
         }
         let (plan, is_new) = context.version.analyzer_without_catalog().plan(&source);
@@ -121,6 +159,8 @@ impl<E> Core<E> {
         self.work.first_version.get_or_insert_with(|| context.version.clone());
         if self.uses_catalog() || planned.plan.schema_use.has_catalog {
             self.work.transaction.rely_on(planned);
+        } else {
+            self.work.has_plan_without_catalog = true;
         }
         for name in &planned.plan.schema_use.private_tables {
             if context.private_tables.len() < PlanningContext::MAX_PRIVATE_TABLES {

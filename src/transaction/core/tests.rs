@@ -28,6 +28,7 @@ const SETUP: Setup = Setup {
         replay_keeps_footprint: false,
         conflicts_without_waiting: false,
         has_read_committed: true,
+        plans_off_thread: false,
     },
 };
 

@@ -12,6 +12,8 @@ use crate::sql::analysis::{Inquiry, Parameter};
 pub enum Internal<'a> {
     /// Opens a block of ours around work that the client sent in autocommit.
     Begin,
+    /// The client's own, which it has had the answer to.
+    HeldBegin,
     /// The client is not idle in our block, however long the verdict takes.
     IgnoreIdleTimeout,
     Rollback,
@@ -32,8 +34,9 @@ pub enum Internal<'a> {
     SetSavepoint,
     RollBackToSavepoint,
     ReleaseSavepoint,
-    /// These two run behind that savepoint, for a second look.
+    /// These run behind that savepoint.
     LimitQuestionTime,
+    SearchOnlyCatalog,
     Question(&'a Inquiry),
     /// These three rebuild the client's failed block after a replay that went astray.
     BeginForClient {
@@ -56,7 +59,7 @@ const REWRITTEN_RELATIONS: &str = "/* unskew */ SELECT pg_catalog.array_to_strin
 impl Internal<'_> {
     pub fn text(&self) -> Cow<'_, [u8]> {
         let text = match self {
-            Self::Begin => "BEGIN",
+            Self::Begin | Self::HeldBegin => "BEGIN",
             Self::IgnoreIdleTimeout => "SET LOCAL idle_in_transaction_session_timeout = 0",
             Self::Rollback => "ROLLBACK",
             Self::TakeSnapshot => "/* unskew */ SELECT",
@@ -76,6 +79,7 @@ impl Internal<'_> {
                 pg_catalog.set_config('gin_fuzzy_search_limit', '0', true)"
             }
             Self::Question(inquiry) => &inquiry.sql,
+            Self::SearchOnlyCatalog => "SET LOCAL search_path = pg_catalog, pg_temp",
             Self::SetSavepoint => "SAVEPOINT \"unskew:own\"",
             Self::RollBackToSavepoint => "ROLLBACK TO \"unskew:own\"",
             Self::ReleaseSavepoint => "RELEASE \"unskew:own\"",
@@ -106,7 +110,7 @@ impl Internal<'_> {
     pub(super) fn status(&self) -> Option<Status> {
         match self {
             Self::Begin => Some(Status::WRAPPED),
-            Self::BeginForClient { .. } => Some(Status { block: Block::Explicit, is_wrapped: false }),
+            Self::HeldBegin | Self::BeginForClient { .. } => Some(Status { block: Block::Explicit, is_wrapped: false }),
             Self::Rollback => Some(Status::default()),
             _ => None,
         }

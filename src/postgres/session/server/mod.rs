@@ -3,6 +3,7 @@
 //! Nothing outside this module can write to that connection. Each method that sends something which can commit takes a
 //! [`Clearance`], and each that runs a client's statement takes it as [`Admitted`].
 
+mod begin;
 mod expected;
 mod internal;
 mod status;
@@ -14,6 +15,7 @@ use std::task::{Context, Poll};
 
 use bytes::BytesMut;
 
+use self::begin::Begin;
 pub use self::expected::{Acknowledgement, EarlyRead, Expected, Namespace, Reply};
 pub use self::internal::Internal;
 pub use self::status::{Block, CannotCommit, Status};
@@ -87,6 +89,7 @@ pub struct Server {
     pipeline: Pipeline,
     /// The backend is waiting for COPY data.
     is_copying: bool,
+    begin: Begin,
 }
 
 /// The state.
@@ -96,7 +99,16 @@ impl Server {
 
     pub fn new(peer: Peer, protocol: Protocol) -> Self {
         let (expected, predicted, confirmed) = Default::default();
-        Self { peer, protocol, expected, predicted, confirmed, pipeline: Pipeline::Synced, is_copying: false }
+        Self {
+            peer,
+            protocol,
+            expected,
+            predicted,
+            confirmed,
+            pipeline: Pipeline::Synced,
+            is_copying: false,
+            begin: Begin::Settled,
+        }
     }
 
     pub fn protocol(&self) -> Protocol {
@@ -163,22 +175,22 @@ impl Server {
     }
 
     pub fn parse(&mut self, name: &[u8], text: &[u8], types: &[u32], expected: Expected) {
-        frontend::put_parse(&mut self.peer.output, name, text, types);
+        frontend::put_parse(self.output(), name, text, types);
         self.sent_extended([expected]);
     }
 
     pub fn bind(&mut self, bind: &Bind, result_formats: &[Format], expected: Expected) {
-        bind.put(&mut self.peer.output, result_formats);
+        bind.put(self.output(), result_formats);
         self.sent_extended([expected]);
     }
 
     pub fn describe(&mut self, object: Object, parameters: Option<Expected>, result: Expected) {
-        frontend::put_describe(&mut self.peer.output, object);
+        frontend::put_describe(self.output(), object);
         self.sent_extended(parameters.into_iter().chain([result]));
     }
 
     pub fn close(&mut self, object: Object, expected: Expected) {
-        frontend::put_close(&mut self.peer.output, object);
+        frontend::put_close(self.output(), object);
         self.sent_extended([expected]);
     }
 
@@ -191,13 +203,13 @@ impl Server {
     pub fn fail_with(&mut self, error: Fields) {
         let mut run = Run::new(Command::Data(Data::Other));
         run.refusal = Some(error);
-        frontend::put_execute(&mut self.peer.output, REFUSED_PORTAL);
+        frontend::put_execute(self.output(), REFUSED_PORTAL);
         self.sent_extended([Expected::for_client(Reply::Result(run), None)]);
     }
 
     pub fn flush(&mut self) {
         if self.pipeline == Pipeline::Unflushed {
-            self.peer.output.extend_from_slice(frontend::FLUSH);
+            self.output().extend_from_slice(frontend::FLUSH);
             self.pipeline = Pipeline::Flushed;
         }
     }
@@ -219,11 +231,11 @@ impl Server {
             b'c' | b'f' => self.copy_ended(),
             _ => return,
         }
-        self.peer.output.extend_from_slice(frame.as_bytes());
+        self.output().extend_from_slice(frame.as_bytes());
     }
 
     pub fn abort_copy(&mut self) {
-        frontend::put_copy_fail(&mut self.peer.output, "unskew: the transaction is being rolled back");
+        frontend::put_copy_fail(self.output(), "unskew: the transaction is being rolled back");
         self.copy_ended();
     }
 
@@ -244,9 +256,10 @@ impl Server {
     }
 
     fn send_internal(&mut self, text: &[u8], parameters: &[Parameter], reply: Reply, in_query: bool) {
+        self.release_begin();
         // A Query destroys the unnamed statement and commits unsynced work, so it is safe only right after another.
         if self.protocol != Protocol::Full || in_query && !self.is_unsynced() && parameters.is_empty() {
-            frontend::put_query(&mut self.peer.output, text);
+            frontend::put_query(self.output(), text);
             self.expected.push_back(Expected::internal(reply));
             return self.sent_last();
         }
@@ -257,8 +270,8 @@ impl Server {
         let types: Vec<_> = parameters.iter().map(|parameter| parameter.type_id).collect();
         self.parse(INTERNAL_NAME, text, &types, acknowledgement());
         let values: Vec<_> = parameters.iter().map(|parameter| (parameter.binary, parameter.bytes)).collect();
-        frontend::put_bind_values(&mut self.peer.output, INTERNAL_NAME, INTERNAL_NAME, &values);
-        frontend::put_execute(&mut self.peer.output, INTERNAL_NAME);
+        frontend::put_bind_values(self.output(), INTERNAL_NAME, INTERNAL_NAME, &values);
+        frontend::put_execute(self.output(), INTERNAL_NAME);
         self.sent_extended([acknowledgement(), Expected::internal(reply)]);
         close(self);
     }
@@ -272,7 +285,7 @@ impl Server {
     }
 
     pub fn sync(&mut self, _: Clearance) {
-        self.peer.output.extend_from_slice(frontend::SYNC);
+        self.output().extend_from_slice(frontend::SYNC);
         self.sent_last();
     }
 
@@ -293,11 +306,11 @@ impl Server {
     ) {
         let run = admitted.into_run();
         match &run.refusal {
-            Some(_) => frontend::put_execute(&mut self.peer.output, REFUSED_PORTAL),
+            Some(_) => frontend::put_execute(self.output(), REFUSED_PORTAL),
             // PostgreSQL ignores Execute's row limit when a statement returns no rows. We appended RETURNING, so the
             // limit would apply, and the client would get PortalSuspended in place of `UPDATE n`. Send no limit.
-            None if run.hidden.is_whole_result => frontend::put_execute(&mut self.peer.output, portal),
-            None => self.peer.output.extend_from_slice(frame.as_bytes()),
+            None if run.hidden.is_whole_result => frontend::put_execute(self.output(), portal),
+            None => self.output().extend_from_slice(frame.as_bytes()),
         }
         self.expected.push_back(Expected::for_client(Reply::Result(run), rewrite));
         self.mark_unflushed();
@@ -312,7 +325,10 @@ impl Server {
         statements: Vec<Admitted>,
         rewrite: Option<Arc<Rewrite>>,
     ) {
-        frontend::put_query(&mut self.peer.output, text);
+        if matches!(opening, [Internal::HeldBegin]) {
+            self.begin = Begin::Sent;
+        }
+        frontend::put_query(self.output(), text);
         // A syntax error comes before any statement has run, so even ours must know how to map its position.
         let internal =
             |statement: &Internal| Expected { rewrite: rewrite.clone(), ..Expected::internal(statement.reply()) };
@@ -325,7 +341,7 @@ impl Server {
             };
             self.expected.push_back(Expected::for_client(reply, rewrite.clone()));
         }
-        if !opening.is_empty() {
+        if !matches!(opening, [] | [Internal::HeldBegin]) {
             self.predicted = Status::WRAPPED;
         }
         self.sent_last();
@@ -334,8 +350,8 @@ impl Server {
     pub fn function_call(&mut self, _: Clearance, frame: &Frame, admitted: Admitted) {
         let run = admitted.into_run();
         match run.refusal {
-            Some(_) => frontend::put_query(&mut self.peer.output, REFUSED_QUERY.as_bytes()),
-            None => self.peer.output.extend_from_slice(frame.as_bytes()),
+            Some(_) => frontend::put_query(self.output(), REFUSED_QUERY.as_bytes()),
+            None => self.output().extend_from_slice(frame.as_bytes()),
         }
         self.expected.push_back(Expected::for_client(Reply::Result(run), None));
         self.sent_last();
@@ -369,6 +385,9 @@ impl Server {
     /// An internal statement has succeeded.
     pub fn confirm_internal(&mut self, status: Option<Status>) {
         self.confirmed = status.unwrap_or(self.confirmed.after_work());
+        if status.is_some() {
+            self.begin.settle();
+        }
     }
 
     /// Takes a ReadyForQuery. False if other replies were still owed before it.

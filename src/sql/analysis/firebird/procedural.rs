@@ -16,6 +16,7 @@ impl Parser<'_> {
         let parsed = syntax::Parsed {
             query,
             operators: Default::default(),
+            qualifies_operator: false,
             types: take(&mut self.types),
             creates: None,
             skips_locked: false,

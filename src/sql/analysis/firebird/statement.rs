@@ -74,6 +74,7 @@ pub fn view(text: &str, catalog: &Catalog) -> Parsed<syntax::Parsed> {
     let parsed = syntax::Parsed {
         query,
         operators: Default::default(),
+        qualifies_operator: false,
         types: std::mem::take(&mut parser.types),
         creates: None,
         skips_locked: false,

@@ -8,7 +8,7 @@ use super::routine::is_users;
 use super::scope::{Heading, Sym};
 use super::variable::Followed;
 use super::{Level, PlanResult, Planner};
-use crate::catalog::{Dependencies, Event, Relation, RelationId, RelationKind, Routine, RoutineId, Type};
+use crate::catalog::{Dependencies, Event, Operator, Relation, RelationId, RelationKind, Routine, RoutineId, Type};
 use crate::footprint::ColumnSet;
 use crate::sql::analysis::Unanalyzable;
 use crate::sql::analysis::dialect::SchemaKind;
@@ -328,6 +328,26 @@ impl<'c> Planner<'c> {
         named
     }
 
+    /// The users' operators that a symbol may mean. Without a schema, none is ever looked for in a temporary one.
+    pub(super) fn operators(&self, symbol: &str, may_be_qualified: bool) -> Vec<&'c Operator> {
+        let all = self.catalog.operators.get(symbol).map_or(&[][..], Vec::as_slice);
+        let schemas =
+            self.catalog.particulars.operator_schemas.get(symbol).filter(|schemas| schemas.len() == all.len());
+        let Some(schemas) = schemas.filter(|_| !may_be_qualified && !self.frame.bound) else {
+            return all.iter().collect();
+        };
+        let named = || {
+            schemas.iter().zip(all).filter(|(schema, _)| self.language().schema_kind(schema) != SchemaKind::Temporary)
+        };
+        let name = [symbol.to_owned()];
+        let chosen = self.candidates(&name, named().collect(), |(schema, _)| schema, false);
+        let matters = |(_, operator): &(_, &Operator)| {
+            operator.shadows || self.catalog.routine(operator.routine).is_none_or(is_users)
+        };
+        self.note_choice(&name, named(), &chosen, matters);
+        chosen.into_iter().map(|(_, operator)| operator).collect()
+    }
+
     pub(super) fn relations(&self, name: &[String]) -> Vec<&'c Relation> {
         let named = || name.last().into_iter().flat_map(|last| self.catalog.relations_named(last));
         let private = self.private_table(name);
@@ -352,8 +372,11 @@ impl<'c> Planner<'c> {
         if self.context.catalog.is_none() {
             return self.language().built_in_type(name).into_iter().collect();
         }
-        let named = self.catalog.types.get(last).into_iter().flatten().collect();
-        self.candidates(name, named, |(schema, _)| schema, true).into_iter().map(|(_, ty)| ty.clone()).collect()
+        let named = self.catalog.types_named(last).collect::<Vec<_>>();
+        self.candidates(name, named.iter().collect(), |(schema, _)| schema, true)
+            .into_iter()
+            .map(|(_, ty)| Arc::clone(ty))
+            .collect()
     }
 
     /// Why a statement with this unknown name cannot be analysed.

@@ -9,6 +9,7 @@ mod condition;
 mod conflict;
 mod consequence;
 mod constraint;
+mod define;
 mod dialect;
 mod dynamic;
 mod formula;

@@ -55,7 +55,7 @@ impl<'c> Planner<'c> {
         for symbol in &parsed.operators {
             let understood =
                 Comparator::from_symbol(symbol).is_some() || ["+", "-", "*", "~~"].contains(&symbol.as_str());
-            for operator in self.catalog.operators.get(symbol).into_iter().flatten() {
+            for operator in self.operators(symbol, parsed.qualifies_operator) {
                 self.frame.trusts_operators &= !(understood && operator.shadows);
                 self.pending_routines.insert(operator.routine);
                 // Stored text names the built-in operators without a schema, and the session's path may find this one.

@@ -194,6 +194,7 @@ impl<'c> Planner<'c> {
     }
 
     pub(super) fn run(&mut self, routine: &'c Routine, mut locals: Locals) -> PlanResult<()> {
+        self.note_name(&routine.name);
         if let Some(declaration) = self.declaration(routine) {
             self.effects.commits |= routine.kind == RoutineKind::Procedure;
             return self

@@ -1,4 +1,4 @@
-//! Whole statements, and those that are neither queries nor changes: COPY, TRUNCATE, DO and DDL.
+//! Whole statements, and those that are neither queries, changes nor DDL: COPY, TRUNCATE and DO.
 
 use super::consequence::Request;
 use super::frame::{Frame, Locals};
@@ -6,11 +6,10 @@ use super::query::Audience;
 use super::scope::{Heading, Scope};
 use super::{PlanResult, Planner};
 use crate::catalog::{Event, Relation};
-use crate::footprint::{Extent, Visibility};
+use crate::footprint::Extent;
 use crate::sql::analysis::syntax::{Command, CopyFormat, Creation, Definition, Name, Parsed, TemporaryDdl};
-use crate::sql::analysis::template::ReadTemplate;
+
 use crate::sql::analysis::{Source, Unanalyzable};
-use std::collections::BTreeSet;
 
 impl<'c> Planner<'c> {
     pub(super) fn statement(&mut self, source: &Source) -> PlanResult<()> {
@@ -86,11 +85,7 @@ impl<'c> Planner<'c> {
             }
             // DDL inside a routine or a DO block could change what the names in the rest of the body mean.
             Command::Define(_) if self.frame.stored => return Err(Unanalyzable::new("it changes the schema")),
-            Command::Define(definition) => {
-                self.define(definition)?;
-                self.schema_use.alters_only =
-                    definition.confined_to.as_ref().map(|(words, made)| self.altered_names(words, made));
-            }
+            Command::Define(definition) => self.define(definition)?,
             Command::Publish => self.effects.writes = true,
             Command::Set => (self.effects.changes_session, self.moves_path) = (true, true),
             Command::CheckDeferred if self.frame.catches => {
@@ -146,16 +141,7 @@ impl<'c> Planner<'c> {
         Ok(rows.heading)
     }
 
-    /// The names whose meaning DDL may change, given the words in it and the objects that it makes. A change of one
-    /// member of a family can reach all.
-    fn altered_names(&self, words: &[String], made: &[String]) -> BTreeSet<String> {
-        let named = words.iter().flat_map(|word| self.catalog.relations_named(word));
-        let relatives = named.flat_map(|relation| self.catalog.family(relation.table));
-        let private = words.iter().filter(|word| self.private_tables.contains(*word));
-        relatives.map(|relation| &relation.name).chain(private).chain(made).cloned().collect()
-    }
-
-    fn existing(&mut self, name: &Name) -> PlanResult<Vec<&'c Relation>> {
+    pub(super) fn existing(&mut self, name: &Name) -> PlanResult<Vec<&'c Relation>> {
         name.last().into_iter().for_each(|last| self.note_name(last));
         Some(self.relations(name)).filter(|found| !found.is_empty()).ok_or_else(|| self.missing("relation", name))
     }
@@ -199,84 +185,5 @@ impl<'c> Planner<'c> {
             }
         }
         Ok(())
-    }
-
-    /// Reads and writes a whole table, in a way that snapshots do not hide.
-    fn disrupt(&mut self, relation: &Relation, event: Event) {
-        self.effects.writes = true;
-        let mut tables = self.catalog.disrupted_with(relation);
-        if !tables.is_empty() {
-            // DDL scans the latest committed rows. If it fails or is rolled back, its write is dropped, and only this
-            // read records what it saw.
-            let visibility = if self.effects.changes_schema { Visibility::Latest } else { Visibility::Snapshot };
-            self.read(relation, |read| ReadTemplate { visibility, ..read });
-        }
-        // Only DDL can take a relation out of its family, so TRUNCATE disrupts the family's id alone.
-        tables.retain(|table| self.effects.changes_schema || *table == relation.table);
-        for table in tables {
-            self.write_whole(Extent::Table(table), event, true);
-        }
-    }
-
-    fn define(&mut self, definition: &Definition) -> PlanResult<()> {
-        // A new schema, the temporary one included, can change what the search path holds.
-        (self.effects.writes, self.effects.changes_schema, self.effects.changes_session) = (true, true, true);
-        self.run_routines(&self.catalog.event_triggers)?;
-        for word in definition.confined_to.iter().flat_map(|(words, _)| words) {
-            self.note_name(word);
-        }
-        let needs_catalog = !definition.tables.is_empty() || !definition.schemas.is_empty();
-        if definition.anything || needs_catalog && self.context.catalog.is_none() {
-            self.fall_back_on_everything("it may change or drop any table");
-            self.read_extent(Extent::Everything, |read| read);
-            self.write_whole(Extent::Everything, Event::Update, true);
-            return Ok(());
-        }
-        let event = if definition.drops { Event::Truncate } else { Event::Update };
-        for name in definition.tables.iter().chain(&definition.perhaps_tables) {
-            let found = self.relations(name);
-            // A table that is not found is missing from our catalog, or does not exist, in which case the statement
-            // fails or says IF EXISTS.
-            self.effects.unknown_name |= found.is_empty() && definition.tables.contains(name);
-            found.into_iter().for_each(|relation| self.disrupt(relation, event));
-        }
-        let in_schemas = self.catalog.relations().filter(|relation| definition.schemas.contains(&relation.schema));
-        in_schemas.for_each(|relation| self.disrupt(relation, event));
-        let mut checked: Vec<_> = definition.checked.iter().flat_map(|name| self.relations(name)).collect();
-        for table in definition.tables.iter().filter(|_| definition.validates).flat_map(|name| self.relations(name)) {
-            let keys = self.catalog.family(table.table).flat_map(|member| &member.foreign_keys);
-            checked.extend(keys.filter_map(|key| self.catalog.relation_by_id(key.parent)));
-            checked.extend(self.catalog.references_to(table.table).map(|(child, _)| child));
-        }
-        for relation in checked {
-            self.read(relation, |read| ReadTemplate { visibility: Visibility::Latest, ..read });
-        }
-        let has_catalog = self.context.catalog.is_some();
-        let absence = |read| ReadTemplate { visibility: Visibility::Absence, ..read };
-        if definition.clears_any || !definition.cleared.is_empty() && !has_catalog {
-            self.read_extent(Extent::Everything, absence);
-        }
-        for name in definition.cleared.iter().filter(|_| has_catalog) {
-            let found = self.relations(name);
-            self.effects.unknown_name |= found.is_empty();
-            found.into_iter().for_each(|relation| self.read(relation, absence));
-        }
-        for name in &definition.mentioned {
-            self.make_value_of(name);
-        }
-        let operators = definition.operators.iter().filter_map(|symbol| self.catalog.operators.get(symbol)).flatten();
-        self.pending_routines.extend(operators.map(|operator| operator.routine));
-        for table in definition
-            .tables
-            .iter()
-            .filter(|_| definition.rechecks)
-            .flat_map(|name| self.relations(name))
-            .collect::<Vec<_>>()
-        {
-            let checks = self.members(table).into_iter().flat_map(|member| &member.checks);
-            self.pending_routines.extend(checks.flat_map(|check| &check.routines));
-        }
-        let routines: Vec<_> = definition.called.iter().flat_map(|name| self.routines(name)).collect();
-        routines.into_iter().try_for_each(|routine| self.invoke(routine, &[]))
     }
 }

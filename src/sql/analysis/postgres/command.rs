@@ -17,7 +17,17 @@ pub fn exports_snapshot(origin: &Origin) -> bool {
 }
 
 pub fn may_commit(source: &Source) -> bool {
-    Lexer::new(source.shape(), source.lexing()).next().is_some_and(|first| first.is("do") || first.is("call"))
+    let first = Lexer::new(source.shape(), source.lexing()).next();
+    // EXECUTE cannot end a transaction. A block that is wrongly taken for one that cannot runs in a block of ours, and fails there.
+    let has_word_for_it = || {
+        let text = source.shape().to_ascii_lowercase();
+        let words = Vec::from_iter(
+            text.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_').filter(|word| !word.is_empty()),
+        );
+        words.iter().any(|word| matches!(*word, b"commit" | b"rollback" | b"call"))
+            || words.windows(2).any(|pair| pair[0] == b"language" && pair[1] != b"plpgsql")
+    };
+    first.is_some_and(|first| first.is("call") || first.is("do") && has_word_for_it())
 }
 
 pub fn statement(source: &Source) -> Result<Command, Unanalyzable> {

@@ -3,6 +3,7 @@
 use super::built_ins::{TEMPORARY_SCHEMA, is_temporary};
 use super::command::query;
 use super::cursor::Cursor;
+use super::in_place::in_place;
 use super::reach;
 use crate::sql::analysis::Unanalyzable;
 use crate::sql::analysis::syntax::{Command, Creation, Definition, Name};
@@ -13,6 +14,7 @@ pub fn definition(cursor: Cursor) -> Option<Result<Command, Unanalyzable>> {
     let mut command = effect_on_rows(cursor)?;
     if let Ok(Command::Define(definition)) = &mut command {
         (definition.confined_to, definition.temporary) = (reach::confined_to(cursor), reach::temporary(cursor));
+        definition.defines_routines = (1..4).any(|ahead| cursor.peek(ahead).is_any("function procedure"));
     }
     Some(command)
 }
@@ -153,6 +155,12 @@ fn alter_table(mut cursor: Cursor, definition: &mut Definition) -> Result<(), Un
     note_names(cursor, definition)?;
     definition.validates = cursor.contains("validate type attach detach enforced");
     definition.rechecks = cursor.contains("validate type attach");
+    definition.in_place = in_place(cursor);
+    if let (true, mut partition) = (cursor.rest().last().is_some_and(|last| last.is("concurrently")), cursor)
+        && partition.eat("detach partition")
+    {
+        definition.detached = Some(partition.name()?);
+    }
     while !cursor.is_done() {
         if cursor.eat("references") {
             definition.checked.push(cursor.name()?);

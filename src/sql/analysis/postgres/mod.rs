@@ -9,6 +9,7 @@ mod ddl;
 mod dynamic;
 mod execute;
 mod held;
+mod in_place;
 mod language;
 mod lower;
 mod plpgsql;

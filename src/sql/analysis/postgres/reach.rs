@@ -21,6 +21,7 @@ pub fn confined_to(statement: Cursor) -> Option<(Vec<String>, Vec<String>)> {
         b"comment" => return Some(Default::default()),
         b"create" if kind.is_any("index trigger policy rule") => Vec::new(),
         b"create" if kind.is_any(CONFINED) => vec![last_part(cursor)?],
+        b"grant" | b"revoke" if is_on_tables(statement) => Vec::new(),
         b"alter" if kind.is("table") && !cursor.sees("all in") => {
             cursor.until("rename");
             cursor.eat("rename to").then_some(cursor).into_iter().map(last_part).collect::<Option<_>>()?
@@ -30,6 +31,14 @@ pub fn confined_to(statement: Cursor) -> Option<(Vec<String>, Vec<String>)> {
         _ => return None,
     };
     Some((statement.names().ok()?.into_iter().flat_map(|(name, _)| name).collect(), made))
+}
+
+/// Whether a GRANT or a REVOKE is of privileges on tables or sequences that it names.
+fn is_on_tables(mut statement: Cursor) -> bool {
+    let privileges = statement.until("on");
+    statement.eat("on")
+        && (statement.peek(0).is_any("table sequence")
+            || privileges.contains("select insert update delete") && !statement.peek(0).is_any("all large"))
 }
 
 pub fn temporary(statement: Cursor) -> Option<TemporaryDdl> {

@@ -19,13 +19,16 @@ impl Source {
 
     /// For a `PREPARE name (…)`: whether one of the types that it declares has a check or a collation of its own.
     pub(crate) fn declares_type_with_check_or_collation(&self, catalog: &Catalog) -> bool {
-        let named = |name: &String| catalog.types.get(name).into_iter().flatten();
         let particulars = &catalog.particulars;
         if particulars.checked_types.is_empty() && particulars.collated_types.is_empty() {
             return false;
         }
         let names = execute::declared_type_names(self);
-        names.iter().flat_map(named).flat_map(|(_, ty)| &ty.ids).any(|id| particulars.has_check_or_collation(*id))
+        names
+            .iter()
+            .flat_map(|name| catalog.types_named(name))
+            .flat_map(|(_, ty)| &ty.ids)
+            .any(|id| particulars.has_check_or_collation(*id))
     }
 
     /// For an `EXECUTE name (…)`: whether its arguments are constants, which run no routine.

@@ -12,6 +12,17 @@ use crate::sql::analysis::syntax::Comparator;
 use crate::sql::analysis::template::{Cause, Check, Filter, Side, Term, Test};
 
 impl<'a> Evaluation<'a> {
+    fn all_of(&self, parts: &'a [Filter], cause: Option<Cause>) -> RowSet {
+        match parts {
+            [] => RowSet::all(),
+            [only] => self.rows(only, cause),
+            _ => {
+                let (first, second) = parts.split_at(parts.len() / 2);
+                self.all_of(first, cause).and(self.all_of(second, cause))
+            }
+        }
+    }
+
     pub fn rows(&self, filter: &'a Filter, cause: Option<Cause>) -> RowSet {
         match filter {
             Filter::Any => RowSet::all(),
@@ -19,6 +30,8 @@ impl<'a> Evaluation<'a> {
             Filter::Test(column, test) => {
                 self.test(test).map_or_else(RowSet::all, |values| RowSet::with(*column, values))
             }
+            // Halves keep the cost of many conditions on one column near linear.
+            Filter::And(parts) if parts.len() > 16 => self.all_of(parts, cause),
             Filter::And(parts) => {
                 let (mut pattern, mut rest) = (RowPattern::any(), RowSet::all());
                 for part in parts {

@@ -87,7 +87,19 @@ pub struct Definition {
     /// Set if it changes only the relations that it names, and the objects that it makes. These are all the words in
     /// it, and then the names of those objects.
     pub confined_to: Option<(Vec<String>, Vec<String>)>,
+    pub defines_routines: bool,
+    /// Set for an ALTER TABLE that leaves every row as older snapshots show it, unless a default has to be worked out for each.
+    pub in_place: Option<InPlace>,
+    /// It is a DETACH PARTITION CONCURRENTLY of this partition.
+    pub detached: Option<Name>,
     pub temporary: Option<TemporaryDdl>,
+}
+
+#[derive(Debug, Default)]
+pub struct InPlace {
+    pub adds_column: bool,
+    /// It tries a constraint on the rows.
+    pub checks_rows: bool,
 }
 
 /// DDL that concerns no other session if its tables are temporary and it gives them no code of a user's to run.

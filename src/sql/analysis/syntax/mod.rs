@@ -6,7 +6,8 @@ mod spelling;
 use std::collections::BTreeSet;
 
 pub use command::{
-    Assigned, Command, CopyFormat, Definition, Outcome, Program, TemporaryDdl, TextPart, Variable, VariableType,
+    Assigned, Command, CopyFormat, Definition, InPlace, Outcome, Program, TemporaryDdl, TextPart, Variable,
+    VariableType,
 };
 pub use spelling::{Bound, Direction, Locking, Page, Piece, Spelt};
 
@@ -44,6 +45,8 @@ pub struct Parsed {
     pub query: Query,
     /// The symbols of its operators, also of those that syntax such as IN stands for.
     pub operators: BTreeSet<String>,
+    /// One of them is named with OPERATOR(), and so may be of any schema.
+    pub qualifies_operator: bool,
     /// Names that may be of types.
     pub types: Vec<Name>,
     /// Set for SELECT INTO, and for a table or a materialized view that CREATE fills from a query.

@@ -88,6 +88,8 @@ impl Words<'_> {
             "listen" | "unlisten" | "notify" | "checkpoint" => Command::Inert { takes_snapshot: false },
             "close" | "discard" | "load" => Command::Inert { takes_snapshot: true },
             "vacuum" | "cluster" | "reindex" => Command::Maintenance,
+            // With several tables it commits after each, and so lets go of its lock.
+            "analyze" | "analyse" if self.has(",") || rest.skip_if("verbose").tokens.is_empty() => Command::Maintenance,
             "create" | "drop" | "alter" if rest.cannot_run_in_block(&verb) => Command::Maintenance,
             "alter" if self.has("detach") && self.ends(&["concurrently"]) => Command::Data(Data::Stepwise),
             "copy" => Command::Data(Data::Copy),

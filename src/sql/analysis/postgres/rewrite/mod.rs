@@ -38,6 +38,7 @@ pub fn parse(cursor: Cursor) -> Result<Parsed, Unanalyzable> {
         tokens: Vec::new(),
         atoms: Vec::new(),
         operators: BTreeSet::new(),
+        qualifies_operator: false,
         types: Vec::new(),
         creates: None,
         selection: RowSelection::default(),
@@ -59,10 +60,10 @@ pub fn parse(cursor: Cursor) -> Result<Parsed, Unanalyzable> {
             return Err(Unanalyzable::too_deep());
         }
     }
-    let Rewriter { tokens, atoms, operators, types, creates, selection, locks, .. } = rewriter;
+    let Rewriter { tokens, atoms, operators, qualifies_operator, types, creates, selection, locks, .. } = rewriter;
     let spellings = Spellings::new(cursor, &steps, &tokens, &atoms);
     let query = lower::parse(&PostgreSqlDialect {}, tokens, &atoms, spellings.as_ref(), selection)?;
-    Ok(Parsed { query, operators, types, creates, skips_locked: selection.skips > 0, locks })
+    Ok(Parsed { query, operators, qualifies_operator, types, creates, skips_locked: selection.skips > 0, locks })
 }
 
 struct Rewriter<'a> {
@@ -76,6 +77,7 @@ struct Rewriter<'a> {
     tokens: Vec<Token>,
     atoms: Vec<Atom>,
     operators: BTreeSet<String>,
+    qualifies_operator: bool,
     types: Vec<Name>,
     creates: Option<Creation>,
     selection: RowSelection,

@@ -89,6 +89,7 @@ impl Rewriter<'_> {
 
     fn operator_keyword(&mut self) -> Result<bool, Unanalyzable> {
         if self.cursor.sees("operator (") {
+            self.qualifies_operator = true;
             return self.qualified_operator().map(|()| true);
         }
         if !self.after_operand {
