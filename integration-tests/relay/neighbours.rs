@@ -26,7 +26,7 @@ async fn a_migration_aborts_an_older_transaction_only_if_its_snapshot_would_show
     let (older, migration) = (proxy.connect().await, proxy.connect().await);
     for (step, is_online) in [
         ("ALTER TABLE account ADD a int", true),
-        ("ALTER TABLE account ADD b text DEFAULT 'x' NOT NULL, ALTER b DROP DEFAULT", true),
+        ("ALTER TABLE account ADD b text DEFAULT 'x' NOT NULL; ALTER TABLE account ALTER b DROP DEFAULT", true),
         ("ALTER TABLE account ADD c timestamptz DEFAULT now()", true),
         ("ALTER TABLE account ADD CONSTRAINT solvent CHECK (balance >= 0) NOT VALID", true),
         ("ALTER TABLE account VALIDATE CONSTRAINT solvent", true),
@@ -199,7 +199,7 @@ async fn the_memory_budget_is_that_of_all_databases_together() {
         let (idler, worker) = (endpoint.connect().await, endpoint.connect().await);
         idler.run("BEGIN; TABLE account").await;
         for batch in 1..60 {
-            let rows = Vec::from_iter((0..100).map(|row| format!("({})", batch * 200 + 2 * row)));
+            let rows = Vec::from_iter((0..100).map(|row| format!("({}, 0)", batch * 200 + 2 * row)));
             worker.run(&format!("INSERT INTO account VALUES {}", rows.join(", "))).await;
         }
         idlers.push(idler);

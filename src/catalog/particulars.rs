@@ -27,6 +27,8 @@ pub struct Particulars {
     pub row_casts: HashMap<RelationId, Vec<RoutineId>>,
     /// One for each of a relation's `policies`, in their order.
     pub policies: HashTrieMapSync<RelationId, Vec<PolicyScope>>,
+    /// The numbers of a table's validated CHECK and NOT NULL constraints, by which the server may leave it out of a plan.
+    pub valid_checks: HashTrieMapSync<RelationId, Vec<u32>>,
     /// One for each of the catalog's `operators` of a symbol, in their order.
     pub operator_schemas: HashMap<String, Vec<String>>,
     /// The types whose values the server can always give in binary form.

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::alterations::Alterations;
 use super::redefinitions::Redefinitions;
@@ -66,6 +66,9 @@ impl Schema {
 
     /// How long a commit waits for DDL to land before it has the backend asked instead.
     const LANDING_TIME: Duration = Duration::from_millis(20);
+
+    /// How long a load that no session waits for is put off, so that it covers a run of DDL statements.
+    const LOAD_DELAY: Duration = Duration::from_millis(20);
 
     pub fn new(database: &str, mode: Mode, rules: Arc<Rules>) -> Arc<Self> {
         let version = Arc::new(Version::new(1, 0, None, rules, mode, database.into()));
@@ -190,8 +193,17 @@ impl Schema {
         drop(self.announce());
     }
 
+    /// Ends when a session waits for a check, or when one has been due for a while.
     pub(super) async fn wanted(&self) {
-        self.wanted.notified().await;
+        let overdue = async {
+            self.state.subscribe().wait_for(|state| !state.requests.is_empty()).await.ok();
+            sleep(Self::LOAD_DELAY).await;
+        };
+        tokio::select! {
+            biased;
+            () = self.wanted.notified() => {}
+            () = overdue => {}
+        }
     }
 
     /// The monitor calls this before it looks at the backend, and passes the number to [`Schema::answer_with`]. `None` if
@@ -243,10 +255,14 @@ impl std::panic::RefUnwindSafe for SchemaChange {}
 
 impl Drop for SchemaChange {
     fn drop(&mut self) {
-        self.schema.update(|state| {
+        let concerns_all = self.schema.update(|state| {
             let reach = state.changes.remove(&self.number).map_or(Reach::Anything, |(reach, _)| reach);
+            let concerns_all = reach == Reach::Anything;
             state.request(reach, true);
+            concerns_all
         });
-        self.schema.wanted.notify_one();
+        if concerns_all {
+            self.schema.wanted.notify_one();
+        }
     }
 }

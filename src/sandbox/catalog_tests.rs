@@ -11,7 +11,7 @@ const SCHEMA: &str = "CREATE TABLE other (id int PRIMARY KEY, n int); CREATE ROL
     CREATE TABLE a (id serial PRIMARY KEY, n int, m int); CREATE VIEW v AS SELECT id, n FROM a; CREATE TYPE mood AS ENUM ('ok')";
 
 /// Each with whether the plans of other tables are to outlast it.
-const STEPS: [(&str, bool); 44] = [
+const STEPS: [(&str, bool); 45] = [
     ("CREATE TABLE b (id int PRIMARY KEY, a int REFERENCES a ON DELETE CASCADE, mood mood)", true),
     ("ALTER TABLE a ADD note text DEFAULT 'x'", true),
     ("CREATE UNIQUE INDEX a_n ON a (n)", true),
@@ -38,9 +38,10 @@ const STEPS: [(&str, bool); 44] = [
     ("CREATE FUNCTION is_fine(int) RETURNS bool LANGUAGE sql AS 'SELECT count(*) > 0 FROM b'", false),
     ("CREATE DOMAIN fine AS int CHECK (is_fine(VALUE))", false),
     ("CREATE TYPE pair AS (one int)", false),
-    ("CREATE TABLE c (whole a, pair pair)", true),
+    ("CREATE TABLE c (whole v, pair pair)", true),
+    ("CREATE FUNCTION of_row(a) RETURNS int LANGUAGE sql AS 'SELECT 1'", false),
     ("ALTER TABLE a ADD fine fine", false),
-    ("ALTER TYPE pair ADD ATTRIBUTE other fine", false),
+    ("ALTER TYPE pair ADD ATTRIBUTE other text", false),
     ("CREATE TABLE p (day int PRIMARY KEY, n int) PARTITION BY RANGE (day)", true),
     ("CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (10)", false),
     ("CREATE TABLE p2 (n int, day int PRIMARY KEY)", true),

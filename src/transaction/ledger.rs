@@ -1,6 +1,6 @@
 //! A transaction's footprint as it grows, through savepoints and within its share of memory.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 use std::sync::Arc;
 
@@ -210,6 +210,16 @@ impl Ledger {
     pub fn presume_checks(&mut self) {
         for read in self.footprint.reads.iter_mut().filter(|read| is_unanalyzed(read)) {
             read.sight = Visibility::Latest;
+        }
+    }
+
+    /// Call if the reads of some tables may have seen past the snapshot.
+    pub(crate) fn presume_latest(&mut self, is_doubtful: impl Fn(Extent) -> bool) {
+        let mut known = BTreeMap::new();
+        for read in self.footprint.reads.iter_mut().filter(|read| read.sight == Visibility::Snapshot) {
+            if *known.entry(read.extent).or_insert_with(|| is_doubtful(read.extent)) {
+                read.sight = Visibility::Latest;
+            }
         }
     }
 

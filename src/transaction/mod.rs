@@ -23,7 +23,7 @@ pub use transcript::Transcript;
 pub use version::Version;
 
 use crate::catalog::Reach;
-use crate::footprint::{Extent, Footprint, Write};
+use crate::footprint::{Extent, Footprint, Read, Visibility, Write};
 use crate::sql::analysis::{Effects, Environment, Plan, Source};
 
 /// A statement as it was planned, with what it takes to plan it again.
@@ -46,6 +46,8 @@ pub struct Transaction {
     pub(crate) altered: Reach,
     /// For each table that it has added a column to, the disruption that this is if it writes the table too.
     extended: Vec<Write>,
+    /// For each table that a foreign key of its making or validating refers to, the read of the rows that the check has found.
+    referenced: Vec<Read>,
 }
 
 impl Transaction {
@@ -58,6 +60,7 @@ impl Transaction {
             plans: Some(Vec::new()),
             altered: Reach::default(),
             extended: Vec::new(),
+            referenced: Vec::new(),
         }
     }
 
@@ -81,16 +84,29 @@ impl Transaction {
             self.altered.add(plan.schema_use.alters_only.as_ref().unwrap_or(&Reach::Anything));
             let disruption = |table: &_| Write::disruption(Extent::Table(*table), plan.origin.clone());
             self.extended.extend(plan.schema_use.extended.iter().map(disruption));
+            let check = |table: &_| Read {
+                sight: Visibility::Latest,
+                ..Read::whole(Extent::Table(*table), plan.origin.clone())
+            };
+            self.referenced.extend(plan.schema_use.referenced.iter().map(check));
         }
     }
 
+    /// Records what an ALTER TABLE that leaves the rows in place amounts to, together with the rest of the transaction.
+    ///
     /// An older snapshot shows a new column at once, and so would show it without the values that were written into it.
-    pub(crate) fn disrupt_filled_columns(&mut self) {
+    /// The check of a foreign key comes after whoever inserted the parent rows. That order closes no cycle if nothing comes
+    /// after this transaction, and nothing does if it has only made checks.
+    pub(crate) fn complete_alterations(&mut self) {
         let is_written =
             |extension: &Write| self.ledger.writes().iter().any(|write| write.extent.intersects(extension.extent));
         let writes = Vec::from_iter(self.extended.iter().filter(|extension| is_written(extension)).cloned());
-        if !writes.is_empty() {
-            self.ledger.record(Footprint { reads: Vec::new(), writes });
+        let has_only_checked = || {
+            self.ledger.writes().is_empty() && self.ledger.reads().iter().all(|read| read.sight == Visibility::Absence)
+        };
+        let reads = if self.referenced.is_empty() || has_only_checked() { Vec::new() } else { self.referenced.clone() };
+        if !(reads.is_empty() && writes.is_empty()) {
+            self.ledger.record(Footprint { reads, writes });
         }
     }
 

@@ -8,7 +8,7 @@ use super::{Abort, AbortReason, Planned};
 use crate::catalog::Catalog;
 use crate::certify::Mode;
 use crate::daemon::{Daemons, Rules};
-use crate::footprint::Write;
+use crate::footprint::{Extent, Write};
 use crate::sql::analysis::{Analyzer, Directives, Environment, Images, Plan, Plans};
 
 /// A catalog together with the rules compiled against it.
@@ -90,6 +90,19 @@ impl Version {
         let catalogs = self.catalog.as_ref().zip(older.catalog.as_ref()).filter(|_| self.is_in_series_of(older));
         let steps = catalogs.and_then(|(own, older)| own.series.steps_since(older.series.position()));
         self.generation != older.generation && steps.is_none_or(|mut steps| steps.any(|names| plan.depends_on(names)))
+    }
+
+    /// Whether a CHECK or NOT NULL constraint of these tables has been validated since an older version.
+    pub(crate) fn has_validated(&self, extent: Extent, older: &Self) -> bool {
+        let Some((own, older)) = self.catalog.as_ref().zip(older.catalog.as_ref()) else { return false };
+        let (valid, were_valid) = (&own.particulars.valid_checks, &older.particulars.valid_checks);
+        let is_new = |id| {
+            valid.get(id).into_iter().flatten().any(|check| !were_valid.get(id).is_some_and(|old| old.contains(check)))
+        };
+        match extent {
+            Extent::Table(table) => own.family(table).any(|member| is_new(&member.id)),
+            Extent::Everything => valid.keys().any(is_new),
+        }
     }
 
     fn forget_plans(&self) {

@@ -28,7 +28,7 @@ pub struct Assembly {
 #[derive(Default)]
 pub struct Consequences {
     pub loaded: BTreeSet<u32>,
-    /// Their foreign keys lead to a table that has changed its family.
+    /// Their foreign keys lead to a table that has changed its family or the ids of its columns.
     pub referrers: BTreeSet<u32>,
     /// The printed body of a routine names one of the relations.
     pub shared: bool,
@@ -103,6 +103,7 @@ impl Assembly {
         let (new, kept) = (&mut catalog.particulars, std::mem::take(&mut self.catalog.particulars));
         new.checked_types.extend(kept.checked_types.iter().filter(|id| self.row_types.contains_key(id)));
         (new.policies, new.row_casts) = (kept.policies, kept.row_casts);
+        new.valid_checks = kept.valid_checks;
         new.unchecked_foreign_keys = kept.unchecked_foreign_keys;
         new.unvalidated_foreign_keys = kept.unvalidated_foreign_keys;
         new.deferrable_foreign_keys = kept.deferrable_foreign_keys;
@@ -128,8 +129,10 @@ impl Assembly {
                 let parents = relation.foreign_keys.iter().map(|key| key.parent_table).collect::<HashSet<_>>();
                 let parents = parents.into_iter().flat_map(|parent| among.family(parent));
                 names.extend(parents.chain([relation]).map(|each| each.name.clone()));
+                // DROP INDEX finds its table by the name of the index.
+                names.extend(relation.indexes.iter().map(|index| index.name.clone()));
             }
-            if let Some((before, _)) = before.zip(after).filter(|(before, after)| before.table != after.table) {
+            if let Some((before, _)) = before.zip(after).filter(|(before, after)| is_renumbered(before, after)) {
                 referrers.extend(old.referrers(before.table).map(|referrer| referrer.id.0));
             }
         }
@@ -160,12 +163,19 @@ impl Assembly {
         }
         relations.remove(id);
         particulars.policies.remove_mut(&id);
+        particulars.valid_checks.remove_mut(&id);
         particulars.row_casts.remove(&id);
         particulars.unchecked_foreign_keys.remove(&id);
         particulars.unvalidated_foreign_keys.remove(&id);
         particulars.deferrable_foreign_keys.remove(&id);
         self.partial.remove(&id.0);
     }
+}
+
+/// Whether the table or one of its columns has another id, so that foreign keys no longer lead to it.
+fn is_renumbered(before: &Relation, after: &Relation) -> bool {
+    let ids = after.columns.iter().map(|column| column.id).collect::<HashSet<_>>();
+    before.table != after.table || before.columns.iter().any(|column| !ids.contains(&column.id))
 }
 
 fn role(row: &RoleRow, roles: &HashMap<u32, &RoleRow>) -> Role {

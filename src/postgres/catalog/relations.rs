@@ -109,6 +109,9 @@ pub fn add(rows: &RelationRows, types: &Types, roles: &HashMap<u32, &RoleRow>, c
     }
     for row in rows.relations.iter().filter(|row| row.is_wanted) {
         catalog.particulars.unchecked_foreign_keys.extend(row.skips_foreign_keys.then_some(RelationId(row.id)));
+        if !row.valid_checks.is_empty() {
+            catalog.particulars.valid_checks.insert_mut(RelationId(row.id), row.valid_checks.clone());
+        }
         builder.relations.remove(&row.id).into_iter().for_each(|relation| catalog.add_relation(relation));
     }
     partial

@@ -13,6 +13,7 @@ SELECT json_build_object(
         c.reltype::int8 AS row_type, format_type(c.reltype, -1) AS row_spelling,
         (SELECT typarray::int8 FROM pg_type WHERE oid = c.reltype) AS array_type,
         EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgisinternal AND tgconstrrelid <> 0 AND tgenabled IN ('D', 'R')) AS skips_foreign_keys,
+        array(SELECT oid::int8 FROM pg_constraint WHERE conrelid = c.oid AND contype IN ('c', 'n') AND convalidated) AS valid_checks,
         EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = c.oid AND classid = 'pg_proc'::regclass) AS is_in_routine,
         EXISTS (SELECT FROM pg_type t JOIN pg_depend d ON d.refclassid = 'pg_type'::regclass AND d.refobjid = ANY (ARRAY[t.oid, t.typarray])
             WHERE t.oid = c.reltype AND d.deptype = 'n') AS has_used_row_type,

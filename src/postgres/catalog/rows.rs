@@ -169,6 +169,7 @@ pub struct RelationRow {
     pub array_type: Option<u32>,
     /// The triggers behind its foreign keys are disabled.
     pub skips_foreign_keys: bool,
+    pub valid_checks: Vec<u32>,
     /// A routine with a parsed body uses it.
     pub is_in_routine: bool,
     /// A column, a routine or another type has the type of its rows.

@@ -73,6 +73,16 @@ pub struct Probe {
     pub touched: Option<Touched>,
 }
 
+/// The key by which a session shows its membership of the fence while another role obstructs the usual one. It is random
+/// so that nobody can obstruct it beforehand.
+pub(super) struct SpareKey(i32);
+
+impl Default for SpareKey {
+    fn default() -> Self {
+        Self(rand::random_range(i32::MIN + 1..0))
+    }
+}
+
 impl Session {
     /// Brings the catalog and the session's settings up to date for planning. This can fail the batch.
     pub(super) async fn refresh_for_planning(&mut self) -> Flow {
@@ -152,7 +162,7 @@ impl Session {
         if let Some(fencing_token) = self.database.fencing_token() {
             // DISCARD ALL and pg_advisory_unlock_all release the membership, so every probe takes it again.
             // Any role can hold or wait for that key, and must not thereby hold a session up.
-            let spare_key = rand::random_range(i32::MIN + 1..0);
+            let SpareKey(spare_key) = self.settings.spare_key;
             let member = format!(
                 "CASE WHEN pg_catalog.pg_try_advisory_lock_shared({LOCK_SPACE}, {MEMBER}) THEN '' \
                  ELSE pg_catalog.pg_advisory_lock_shared({LOCK_SPACE}, {spare_key})::pg_catalog.text END"

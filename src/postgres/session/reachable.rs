@@ -16,21 +16,27 @@ const TEXT: u32 = 25;
 const LARGE_OBJECTS: TableId = TableId(2613);
 
 /// The numbers of the relations on which the user $1, or a role that it can become, has any privilege. It gives no row if
-/// code can go further: as a superuser, or with another's privileges through a function, a view, a rule, a trigger or a
-/// foreign key. It runs with `pg_catalog` alone on the search path.
-const REACHABLE: &str = "/* unskew */ WITH roles AS MATERIALIZED (\
+/// code can go further: as a superuser, by creating a table, or with another's privileges through a function, a view, a rule,
+/// a trigger or a foreign key. It runs with `pg_catalog` alone on the search path.
+const REACHABLE: &str = "/* unskew */ WITH RECURSIVE roles AS MATERIALIZED (\
     SELECT oid, rolsuper OR rolcreaterole OR rolname LIKE 'pg%server%' AS is_mighty FROM pg_roles \
-    WHERE pg_has_role($1::name, oid, 'MEMBER')), reachable AS MATERIALIZED (\
+    WHERE pg_has_role($1::name, oid, 'MEMBER') OR pg_has_role(current_user, oid, 'MEMBER') \
+    OR pg_has_role(session_user, oid, 'MEMBER')), reachable AS MATERIALIZED (\
     SELECT c.oid, bool_or(w.writes) AS writes FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace, roles r, \
     LATERAL (SELECT r.oid IN (c.relowner, n.nspowner) OR has_any_column_privilege(r.oid, c.oid, 'INSERT, UPDATE, REFERENCES') \
-    OR has_table_privilege(r.oid, c.oid, 'DELETE, TRUNCATE, TRIGGER') AS writes) w \
+    OR has_table_privilege(r.oid, c.oid, 'DELETE, TRUNCATE, TRIGGER' \
+    || CASE WHEN current_setting('server_version_num')::int < 170000 THEN '' ELSE ', MAINTAIN' END) AS writes) w \
     WHERE c.oid >= 16384 AND c.relkind IN ('r', 'p', 'm', 'f', 'v') AND c.relpersistence <> 't' \
-    AND (w.writes OR has_any_column_privilege(r.oid, c.oid, 'SELECT')) GROUP BY c.oid) \
+    AND (w.writes OR has_any_column_privilege(r.oid, c.oid, 'SELECT')) GROUP BY c.oid), \
+    written (oid) AS (SELECT oid FROM reachable WHERE writes UNION SELECT inhrelid FROM pg_inherits JOIN written ON inhparent = oid) \
     SELECT array_to_string(ARRAY(SELECT oid FROM reachable), ' ') \
     WHERE NOT EXISTS (SELECT FROM roles WHERE is_mighty) AND NOT EXISTS (SELECT FROM pg_event_trigger) \
     AND NOT EXISTS (SELECT FROM pg_proc p, roles r WHERE p.prosecdef AND NOT pg_has_role($1::name, p.proowner, 'MEMBER') \
-    AND has_function_privilege(r.oid, p.oid, 'EXECUTE')) \
-    AND NOT EXISTS (SELECT FROM reachable c JOIN pg_trigger ON tgrelid = c.oid WHERE c.writes) \
+    AND (has_function_privilege(r.oid, p.oid, 'EXECUTE') \
+    OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_proc'::regclass AND refobjid = p.oid))) \
+    AND NOT EXISTS (SELECT FROM written c JOIN pg_trigger ON tgrelid = c.oid) \
+    AND NOT EXISTS (SELECT FROM roles r, pg_namespace n WHERE has_database_privilege(r.oid, current_database(), 'CREATE') \
+    OR n.nspname NOT LIKE 'pg!_%' ESCAPE '!' AND has_schema_privilege(r.oid, n.oid, 'CREATE')) \
     AND NOT EXISTS (SELECT FROM reachable c JOIN pg_rewrite w ON w.ev_class = c.oid \
     JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid AND d.refclassid = 'pg_class'::regclass \
     WHERE d.refobjid >= 16384 AND d.refobjid <> c.oid)";

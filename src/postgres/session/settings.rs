@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::marks::SettingsWatch;
+use super::probe::SpareKey;
 use super::reload::Reloadable;
 use crate::coordinator::Version;
 use crate::footprint::Origin;
@@ -34,6 +35,7 @@ pub struct Settings {
     pub limits_idling: bool,
     /// `client_connection_check_interval`, unless it is off.
     pub client_check_interval: Option<Duration>,
+    pub(super) spare_key: SpareKey,
 
     /// A cursor of this session may outlive its transaction.
     pub holds_cursors: bool,
@@ -66,6 +68,7 @@ impl Settings {
             patience: None,
             limits_idling: false,
             client_check_interval: None,
+            spare_key: SpareKey::default(),
 
             holds_cursors: false,
             suspects_statements: false,

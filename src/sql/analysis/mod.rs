@@ -234,6 +234,8 @@ pub(crate) struct SchemaUse {
     pub alters_only: Option<Reach>,
     /// The tables that it may add a column to, without rewriting them.
     pub extended: Vec<TableId>,
+    /// The tables in which it looks for the parent rows of a foreign key, while it leaves the rows in place.
+    pub referenced: Vec<TableId>,
     /// It is such DDL, and runs no query and no routine of a user's.
     pub is_only_ddl: bool,
     /// The private tables that it may create: see `planner/temporary.rs`.

@@ -178,6 +178,9 @@ impl FinalCatalog {
             Self::Known(last) if last.generation == first.generation => last,
             Self::Known(last) => {
                 transaction.recheck(|planned| last.upholds(planned));
+                // The server skips a table whose constraint rules out the rows that are asked for, though an older snapshot may hold
+                // some. The read then shows the write that removed them.
+                transaction.ledger.presume_latest(|extent| last.has_validated(extent, first));
                 last
             }
             Self::TimedOut(latest) => {
@@ -215,7 +218,7 @@ impl<E: Clone> Core<E> {
         if is_overtaken {
             self.work.transaction.altered = Reach::Anything;
         }
-        self.work.transaction.disrupt_filled_columns();
+        self.work.transaction.complete_alterations();
         // A second look goes by the schema that the statement ran on, and by a snapshot that is the statement's too.
         if is_overtaken || !self.is_protected() {
             self.work.transaction.ledger.forget_looks();

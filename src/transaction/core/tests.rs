@@ -181,8 +181,7 @@ fn a_prepared_transaction_survives_a_failed_commit_and_can_roll_back() {
 fn a_plan_that_cannot_be_confirmed_reads_everything() {
     let reads = |catalog| {
         let (mut core, mut context) = (writer(SETUP), PlanningContext::new(version(1)));
-        let (planned, _) =
-            core.plan(&mut context, Arc::new(Source::new(b"SELECT 1", Default::default())), |_| true, |_| false);
+        let (planned, _) = core.plan(&mut context, Arc::new(Source::new(b"SELECT 1", Default::default())), |_| false);
         core.plan_chosen(&mut context, &planned);
         commit(&mut core, catalog, true).0.unwrap().1.reads.len()
     };

@@ -44,7 +44,9 @@ impl Server {
         let (mut rest, mut tags) = (&self.peer.output[..], smallvec::SmallVec::<[u8; 8]>::new());
         while let Ok(Some(frame)) = Borrowed::first(rest, usize::MAX) {
             let is_plain = match (frame.tag(), frame.body()) {
-                (b'P', [0, .., 0, 0, 0]) | (b'D', b"P\0") | (b'E', [0, _, _, _, _]) | (b'S' | b'Q', _) => true,
+                (b'Q', text) => text.eq_ignore_ascii_case(b"begin\0") || text.eq_ignore_ascii_case(b"begin;\0"),
+                (b'P', unnamed) => unnamed.eq_ignore_ascii_case(b"\0begin\0\0\0"),
+                (b'D', b"P\0") | (b'E', [0, _, _, _, _]) | (b'S', _) => true,
                 (b'B', [0, after @ ..]) => {
                     after.splitn(2, |byte| *byte == 0).nth(1).is_some_and(|end| PLAIN_BINDS.contains(&end))
                 }

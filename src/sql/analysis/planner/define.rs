@@ -7,6 +7,8 @@ use crate::footprint::{Extent, TableId, Visibility};
 use crate::sql::analysis::syntax::{Definition, Name};
 use crate::sql::analysis::template::ReadTemplate;
 
+const SERIAL_TYPES: [&str; 6] = ["serial", "smallserial", "bigserial", "serial2", "serial4", "serial8"];
+
 impl<'c> Planner<'c> {
     pub(super) fn define(&mut self, definition: &Definition) -> PlanResult<()> {
         let is_by_itself = self.scans.is_empty() && self.marks.routines == 0;
@@ -57,7 +59,7 @@ impl<'c> Planner<'c> {
     }
 
     /// Whether an ALTER TABLE leaves the rows of a table where they are. A new column has them rewritten if its default is
-    /// volatile or its type is a domain.
+    /// volatile, or its type is a domain or has a user's cast.
     fn alters_in_place(&self, definition: &Definition, table: &Relation) -> bool {
         let is_volatile = |name: &Name| {
             let routines = name.last().into_iter().flat_map(|name| self.catalog.routines_named(name));
@@ -65,12 +67,15 @@ impl<'c> Planner<'c> {
                 .into_iter()
                 .any(|routine| is_users(routine) || self.catalog.particulars.of_routine(routine.id).volatile)
         };
-        let is_domain = |name: &Name| {
-            name.last().is_some_and(|name| self.catalog.types_named(name).any(|(_, ty)| ty.ids.len() > 1))
+        let is_computed_type = |name: &Name| {
+            name.last().is_some_and(|name| {
+                SERIAL_TYPES.contains(&name.as_str())
+                    || self.catalog.types_named(name).any(|(_, ty)| ty.ids.len() > 1 || !ty.casts.is_empty())
+            })
         };
         let may_rewrite = || {
-            definition.called.iter().any(is_volatile)
-                || definition.mentioned.iter().any(is_domain)
+            // A function can be called as a field of its argument, so any name may be a call.
+            definition.mentioned.iter().any(|name| is_volatile(name) || is_computed_type(name))
                 || definition.operators.iter().any(|symbol| self.catalog.operators.contains_key(symbol))
                 || self.catalog.particulars.has_own_casts
         };
@@ -169,6 +174,7 @@ impl<'c> Planner<'c> {
         }
         let visibility = if is_in_place { Visibility::Absence } else { Visibility::Latest };
         for relation in checked {
+            self.schema_use.referenced.extend(is_in_place.then_some(relation.table));
             self.read(relation, |read| ReadTemplate { visibility, ..read });
         }
         let has_catalog = self.context.catalog.is_some();

@@ -24,7 +24,9 @@ pub fn may_commit(source: &Source) -> bool {
         let words = Vec::from_iter(
             text.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_').filter(|word| !word.is_empty()),
         );
-        words.iter().any(|word| matches!(*word, b"commit" | b"rollback" | b"call"))
+        // Only between dollars is the body sure to be spelt as it is read.
+        Lexer::new(source.shape(), source.lexing()).any(|token| token.text.ends_with(b"'"))
+            || words.iter().any(|word| matches!(*word, b"commit" | b"rollback" | b"call"))
             || words.windows(2).any(|pair| pair[0] == b"language" && pair[1] != b"plpgsql")
     };
     first.is_some_and(|first| first.is("call") || first.is("do") && has_word_for_it())

@@ -4,7 +4,7 @@ use super::cursor::Cursor;
 use crate::sql::analysis::syntax::InPlace;
 
 /// These have the table rewritten, or let the analysis rely on something that an older snapshot may not show.
-const NOT_IN_PLACE: &str = "primary unique exclude generated serial smallserial bigserial serial2 serial4 serial8";
+const NOT_IN_PLACE: &str = "primary unique exclude generated";
 
 /// `actions` is what follows the name of the table.
 pub fn in_place(actions: Cursor) -> Option<InPlace> {

@@ -22,7 +22,7 @@ pub fn confined_to(statement: Cursor) -> Option<(Vec<String>, Vec<String>)> {
         b"create" if kind.is_any("index trigger policy rule") => Vec::new(),
         b"create" if kind.is_any(CONFINED) => vec![last_part(cursor)?],
         b"grant" | b"revoke" if is_on_tables(statement) => Vec::new(),
-        b"alter" if kind.is("table") && !cursor.sees("all in") => {
+        b"alter" if kind.is("table") && !cursor.sees("all in") && !drops_dependents(statement) => {
             cursor.until("rename");
             cursor.eat("rename to").then_some(cursor).into_iter().map(last_part).collect::<Option<_>>()?
         }
@@ -31,6 +31,14 @@ pub fn confined_to(statement: Cursor) -> Option<(Vec<String>, Vec<String>)> {
         _ => return None,
     };
     Some((statement.names().ok()?.into_iter().flat_map(|(name, _)| name).collect(), made))
+}
+
+/// Whether it says CASCADE other than as the action of a foreign key.
+fn drops_dependents(statement: Cursor) -> bool {
+    statement
+        .rest()
+        .windows(3)
+        .any(|words| words[2].is("cascade") && !(words[0].is("on") && words[1].is_any("delete update")))
 }
 
 /// Whether a GRANT or a REVOKE is of privileges on tables or sequences that it names.

@@ -37,6 +37,7 @@ const ENVIRONMENT: &[&str] = &[
     "names",
     "standard_conforming_strings",
     "idle_in_transaction_session_timeout",
+    "client_connection_check_interval",
 ];
 
 pub(super) fn classify(span: Range<usize>, lexer: Lexer, lexing: Lexing) -> Statement {
