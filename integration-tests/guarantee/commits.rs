@@ -58,6 +58,10 @@ fn extended_routes() -> Vec<Route> {
             [[unsynced("SELECT 1"), vec![query("SELECT 1")]].concat(), synced(LEAVE)],
         ),
         Route::new(
+            "Sync after a Query that followed an ANALYZE",
+            [[unsynced("ANALYZE pg_am, pg_am"), vec![query("SELECT 1")]].concat(), synced(LEAVE)],
+        ),
+        Route::new(
             "Sync after a FunctionCall that followed an Execute",
             [[unsynced("SELECT 1"), vec![function_call(2026, &[])]].concat(), synced(LEAVE)],
         ),

@@ -1,5 +1,6 @@
 //! What the relay does beyond passing messages on: retries, TLS, the fence, and its life as a process.
 
+mod alterations;
 mod faults;
 mod lifecycle;
 mod names;

@@ -8,6 +8,8 @@ const READ: &str = "SELECT balance FROM account WHERE id = 1";
 const BUMP: &str = "UPDATE account SET balance = balance + 1 WHERE id = 1";
 const UNKNOWN_CODE: &str = "EXECUTE 'SELECT ' || 1";
 
+const CLOSED_SCHEMA: &str = "REVOKE CREATE ON SCHEMA public FROM PUBLIC";
+
 async fn start(schema: &str) -> (Database, Proxy) {
     let db = Database::with(&format!("{ACCOUNTS}; {schema}")).await;
     let proxy = Proxy::start(&db, &["--retries", "0"]).await;
@@ -93,7 +95,8 @@ async fn only_statements_that_depend_on_ddl_wait_for_its_catalog() {
 
 #[tokio::test]
 async fn unknown_code_that_waits_stops_only_the_users_of_what_its_role_can_reach() {
-    let (db, proxy) = start("CREATE TABLE shared (n int); GRANT ALL ON shared TO PUBLIC").await;
+    let (db, proxy) =
+        start(&format!("{CLOSED_SCHEMA}; CREATE TABLE shared (n int); GRANT ALL ON shared TO PUBLIC")).await;
     let (guest, other) = (guest(&proxy).await, proxy.connect().await);
     let wait = "pg_advisory_xact_lock(7)";
     for (sql, has_verdict) in [
@@ -113,6 +116,26 @@ async fn unknown_code_that_waits_stops_only_the_users_of_what_its_role_can_reach
         let (_, is_refused) =
             Gate::close(&db, &format!("SELECT {wait}")).await.interrupt(guest.run(&sql), meanwhile).await;
         assert_eq!(is_refused, Some(has_verdict), "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn unknown_code_has_no_bound_if_its_role_can_get_beyond_its_own_tables() {
+    let definer = format!(
+        "LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN {BUMP}; RETURN NULL; END $$; REVOKE ALL ON FUNCTION f FROM PUBLIC"
+    );
+    for way_out in [
+        "GRANT CREATE ON SCHEMA public TO PUBLIC".to_owned(),
+        "CREATE TABLE whole (id int) PARTITION BY LIST (id); CREATE TABLE part PARTITION OF whole (PRIMARY KEY (id)) DEFAULT;
+         CREATE TABLE child (id int REFERENCES part ON DELETE CASCADE); GRANT ALL ON whole TO PUBLIC".to_owned(),
+        format!("CREATE FUNCTION f(int, int) RETURNS int {definer}; CREATE AGGREGATE g(int) (SFUNC = f, STYPE = int)"),
+    ] {
+        let (db, proxy) = start(&format!("{CLOSED_SCHEMA}; {way_out}")).await;
+        let (guest, other) = (guest(&proxy).await, proxy.connect().await);
+        let sql = format!("DO $$ BEGIN {UNKNOWN_CODE}; COMMIT; PERFORM pg_advisory_xact_lock(7); END $$");
+        let gate = Gate::close(&db, "SELECT pg_advisory_xact_lock(7)").await;
+        let (_, is_refused) = gate.interrupt(guest.run(&sql), async { other.attempt(BUMP).await.is_err() }).await;
+        assert_eq!(is_refused, Some(true), "{way_out}");
     }
 }
 

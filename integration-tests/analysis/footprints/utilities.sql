@@ -43,14 +43,14 @@ UPDATE pg_settings SET setting = 'other' WHERE name = 'search_path'
 --> effects: writes, session
 
 CREATE TABLE c (id int REFERENCES a)
---> effects: writes, schema, session
+--> effects: writes, schema
 
 CREATE INDEX ON a (n)
 --> check none in a
---> effects: writes, schema, session
+--> effects: writes, schema
 
 GRANT SELECT ON a TO PUBLIC
---> effects: writes, schema, session
+--> effects: writes, schema
 
 CREATE TABLE c (k) AS SELECT n FROM a WHERE id = 1 WITH DATA
 --> read a (id, n) where id = 1
@@ -58,22 +58,21 @@ CREATE TABLE c (k) AS SELECT n FROM a WHERE id = 1 WITH DATA
 --> effects: schema, session
 
 CREATE TABLE c AS TABLE a WITH NO DATA
---> effects: writes, schema, session
+--> effects: writes, schema
 
 SELECT n INTO TEMP c FROM a WHERE id = 1
 --> read a (id, n) where id = 1
 --> effects: writes
 
 ALTER TABLE IF EXISTS ONLY b ADD FOREIGN KEY (a) REFERENCES a, ADD n int
---> check latest b
---> check latest a
---> update b, visibly to running transactions
---> effects: schema, session
+--> check none in b
+--> check none in a
+--> effects: writes, schema
 
 DROP TABLE IF EXISTS b, missing
 --> check latest b
 --> delete from b, visibly to running transactions
---> effects: schema, session, unknown name
+--> effects: schema, unknown name
 
 DROP SCHEMA other CASCADE
 --> check latest other.t

@@ -31,11 +31,12 @@ pub async fn serve(world: &Arc<World>, services: &Arc<Services>, token: i32) {
         certify::build(&services.certifier).unwrap().map(|certifier| Sequencer::inline(Box::new(witness(certifier))));
     let mut database = Database::with_sequencer("simulated".into(), services.clone(), Some(token), sequencer);
     *database.jitter.get_mut() = SmallRng::seed_from_u64(token as u64);
-    let Ok(mut monitor) = Monitor::start(database, Connection { world: world.clone(), token }).await else { return };
-    world.log("proxy serves", token as usize);
-    world.change(|state| state.proxies.push(monitor.database.clone()));
-    monitor.work(true).await.unwrap_err();
-    monitor.database.close();
+    if let Ok(mut monitor) = Monitor::start(database, Connection { world: world.clone(), token }).await {
+        world.log("proxy serves", token as usize);
+        world.change(|state| state.proxies.push(monitor.database.clone()));
+        monitor.work(true).await.unwrap_err();
+        monitor.database.close();
+    }
     // If it gave up because its connection was silent, closing that frees the fence.
     world.change(|state| state.fence.take_if(|holder| *holder == token));
 }

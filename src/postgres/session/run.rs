@@ -178,7 +178,13 @@ impl Session {
             declared_types.iter().any(|id| catalog.particulars.has_check_or_collation(*id))
                 || prepare.as_ref().is_some_and(|prepare| prepare.declares_type_with_check_or_collation(catalog))
         });
+        let generation = self.settings.planning.version().generation;
         let mut planned = self.plan(if has_check_or_collation { Prepared::unknown_source() } else { source }).await;
+        // The source was taken from its entry before planning brought a newer catalog, and so has missed its mark.
+        if self.settings.planning.version().generation != generation {
+            Arc::make_mut(&mut planned.source).outlive_catalog();
+            planned = self.plan(planned.source).await;
+        }
         let has_other_types =
             |first: &Arc<Plan>| !Arc::ptr_eq(first, &planned.plan) && !first.types_parameters_like(&planned.plan);
         if entry.parsed_as.as_ref().is_some_and(has_other_types) {
