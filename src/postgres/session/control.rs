@@ -201,11 +201,7 @@ impl Session {
                 self.note_inner_commit(first);
             }
             // ANALYZE of several tables may commit after each. Unlike VACUUM, it leaves the transaction of a pipeline open.
-            _ if tag == Some(b"ANALYZE") => {
-                if first {
-                    self.transaction.snapshot_released();
-                }
-            }
+            _ if first && tag == Some(b"ANALYZE") => self.transaction.snapshot_released(),
             Command::Maintenance => {
                 run.reach.into_iter().for_each(|reach| drop(self.database.schema.announce_within(reach)));
                 self.note_inner_commit(first);

@@ -39,7 +39,6 @@ impl Snapshot {
 }
 
 /// The timing of one read of a statement that has succeeded. `count` is that of its command tag.
-
 pub(super) fn of_read(
     statement: Timing,
     read: &ReadTemplate,
