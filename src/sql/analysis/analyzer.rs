@@ -38,6 +38,9 @@ struct Entry {
     holds_until: AtomicU64,
 }
 
+// Analyzers share only a cache of finished plans, which a panic leaves whole.
+impl std::panic::UnwindSafe for Analyzer {}
+
 impl Analyzer {
     /// The most memory that one analyzer's plans take: room for some ten thousand ordinary shapes.
     pub const MAX_BYTES: usize = 16 << 20;
