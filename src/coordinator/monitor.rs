@@ -116,7 +116,8 @@ impl<W: Watch> Monitor<W> {
             tokio::select! {
                 biased;
                 () = sleep_until(due) => {}
-                () = self.database.schema.wanted() => { self.check_catalog(false).await;
+                () = self.database.schema.wanted() => {
+                    self.check_catalog(false).await;
                     continue;
                 }
                 Ok(()) = rules.changed() => {

@@ -100,31 +100,29 @@ impl<E> Core<E> {
 
     /// Whether the schema may have changed between two versions in a way that concerns the transaction.
     pub fn is_overtaken(&self, first: &Version, last: &Version) -> bool {
-        first.generation != last.generation
-            && (!self.may_use_catalog()
-                || self.work.has_plan_without_catalog
-                || self.work.transaction.has_plan(|plan| last.has_changed_for(plan, first)))
+        first.generation != last.generation && self.may_have_plan(|plan| last.has_changed_for(plan, first))
     }
 
     /// Whether it may have met some DDL.
     pub fn is_within(&self, reach: &Reach) -> bool {
-        !self.may_use_catalog()
-            || self.work.has_plan_without_catalog
-            || self.work.transaction.has_plan(|plan| plan.is_within(reach))
+        self.may_have_plan(|plan| plan.is_within(reach))
+    }
+
+    /// A statement that was planned without the catalog may have used anything, so it meets every test.
+    fn may_have_plan(&self, test: impl Fn(&Plan) -> bool) -> bool {
+        !self.may_use_catalog() || self.work.has_plan_without_catalog || self.work.transaction.has_plan(test)
     }
 
     pub fn catalog_timed_out(&mut self) {
         self.work.lacks_catalog = true;
     }
 
-    /// Plans a statement on what the session has now, and says whether the plan is new.
-    ///  `is_being_altered` tells whether another transaction is altering a table whose
-    /// columns a plan returns.
+    /// Plans a statement on what the session has now, and says whether the plan is new. `is_being_altered` tells whether
+    /// another transaction is altering a table whose columns a plan returns.
     pub fn plan(
         &self,
         context: &mut PlanningContext,
         source: Arc<Source>,
-
         is_being_altered: impl Fn(&Plan) -> bool,
     ) -> (Planned, bool) {
         if self.uses_catalog() {
